@@ -1,0 +1,173 @@
+"""The closed loop of a plant and a controller, with the deadzone q = u − sat(u) pulled out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.antiwindup.model import Model
+from pipeline.antiwindup.systems import OpenLoop, SampleError
+from pipeline.arrays import Floats, Ints
+from pipeline.errors import InputError
+
+# I − Dy·Dyu counts as singular when an eigenvalue is this small. Eigenvalues do not depend on u's units.
+_SINGULAR = 1e-10
+# A pole at 0 is computed as ± this share of the largest pole's magnitude, or less.
+_POLE_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """The loop with the state x = [x_p; x_c] and the anti-windup input v = [v₁; v₂] = D_aw·q:
+
+        ẋ = A x   + B_q q  + B_v v  + B_w w
+        u = C_u x + D_uq q + D_uv v + D_uw w
+        z = C_z x + D_zq q + D_zv v + D_zw w
+
+    Each matrix is a C-contiguous (N, rows, columns) array, and `saturation` is (N, n_u).
+    """
+
+    A: Floats
+    B_q: Floats
+    B_v: Floats
+    B_w: Floats
+    C_u: Floats
+    D_uq: Floats
+    D_uv: Floats
+    D_uw: Floats
+    C_z: Floats
+    D_zq: Floats
+    D_zv: Floats
+    D_zw: Floats
+    saturation: Floats
+
+
+def close_loop(open_loop: OpenLoop) -> ClosedLoop:
+    """Eliminate y and σ = u − q. A sample's result does not depend on the rest of its batch."""
+    plant, controller = open_loop.plant, open_loop.controller
+    count, n_u = open_loop.saturation.shape
+    # Inside, the samples are the last axis, so that each NumPy loop runs over them.
+    Ap, Bu, Bpw, Cy, Dyu, Dyw, Cz, Dzu, Dzw = map(
+        _samples_last,
+        (plant.A, plant.Bu, plant.Bw, plant.Cy, plant.Dyu, plant.Dyw, plant.Cz, plant.Dzu, plant.Dzw),
+    )
+    Ac, By, Bcw, Cc, Dy, Dw = map(
+        _samples_last,
+        (controller.A, controller.By, controller.Bw, controller.C, controller.Dy, controller.Dw),
+    )
+    n_p, n_c = len(Ap), len(Ac)
+    eye_u, eye_c = np.eye(n_u)[:, :, None], np.eye(n_c)[:, :, None]
+
+    # (I − Dy·Dyu)·u = Dy·Cy x_p + Cc x_c − Dy·Dyu q + v₂ + (Dy·Dyw + Dw) w
+    feedthrough = _product(Dy, Dyu)
+    u = {
+        "x_p": _product(Dy, Cy),
+        "x_c": Cc,
+        "q": 0.0 - feedthrough,
+        "v_2": eye_u,
+        "w": _product(Dy, Dyw) + Dw,
+    }
+    if feedthrough.any():
+        inverse = _loop_inverse(feedthrough)
+        u = {signal: _product(inverse, block) for signal, block in u.items()}
+    sigma = u | {"q": u["q"] - eye_u}
+
+    def driven(by_sigma: Floats, **direct: Floats) -> dict[str, Floats]:
+        terms = {signal: _product(by_sigma, block) for signal, block in sigma.items()}
+        return terms | {signal: terms.get(signal, 0.0) + block for signal, block in direct.items()}
+
+    x_p = driven(Bu, x_p=Ap, w=Bpw)
+    x_c = driven(_product(By, Dyu), x_p=_product(By, Cy), x_c=Ac, v_1=eye_c, w=_product(By, Dyw) + Bcw)
+    z = driven(Dzu, x_p=Cz, w=Dzw)
+
+    widths = {"x_p": n_p, "x_c": n_c, "q": n_u, "v_1": n_c, "v_2": n_u, "w": Dw.shape[1]}
+    matrices = [
+        _assemble(equations, {signal: widths[signal] for signal in signals}, count)
+        for equations in ([x_p, x_c], [u], [z])
+        for signals in (["x_p", "x_c"], ["q"], ["v_1", "v_2"], ["w"])
+    ]
+    return ClosedLoop(*matrices, np.array(open_loop.saturation, order="C"))
+
+
+def closed_loop(model: Model, samples: ArrayLike) -> ClosedLoop:
+    """The closed loop for each row of `samples`, (N, p). An error gives the faulty sample's values."""
+    rows = np.asarray(samples, dtype=float)
+    open_loop = model.matrices(rows)
+    with model.naming_samples(rows):
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                return close_loop(open_loop)
+        except FloatingPointError:
+            raise InputError("the closed loop's matrices overflow. Rescale the model's units.") from None
+
+
+def unstable_rows(loop: ClosedLoop) -> Ints:
+    """The samples whose loop is not asymptotically stable even without saturation."""
+    poles = np.linalg.eigvals(loop.A)
+    margin = _POLE_ROUNDING * np.abs(poles).max(axis=1)
+    return np.flatnonzero(poles.real.max(axis=1) >= -margin).astype(np.int64)
+
+
+def require_nominal_stability(model: Model) -> None:
+    """Raise InputError unless the controller stabilises the nominal plant without saturation."""
+    loop = closed_loop(model, model.uncertainty.nominal[None])
+    if len(unstable_rows(loop)) == 0:
+        return
+    poles = np.linalg.eigvals(loop.A[0])
+    pole = complex(poles[poles.real.argmax()])
+    place = f"{pole.real:+.4g}" + (f" ± {abs(pole.imag):.4g}j" if pole.imag else "")
+    raise InputError(
+        f"{model.origin}: the nominal loop is unstable even without saturation (it has a pole at {place}), "
+        "and no anti-windup gain can mend that. Check the feedback sign: with matrices, the minus of "
+        "negative feedback goes inside controller.By and controller.Dy; a transfer function or PID acts "
+        "on w − y, and needs none. If the sign is right, retune the controller."
+    )
+
+
+def _samples_last(matrix: Floats) -> Floats:
+    """(rows, columns, N), or (rows, columns, 1) for a broadcast constant."""
+    return (matrix[:1] if matrix.strides[0] == 0 else matrix).transpose(1, 2, 0)
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """The matrix product for each sample. Zero factors cost nothing, and constants stay constants."""
+    result = np.zeros((left.shape[0], right.shape[1], 1))
+    for k in np.flatnonzero(left.any(axis=(0, 2)) & right.any(axis=(1, 2))):
+        result = result + left[:, k, None] * right[None, k]
+    return result
+
+
+def _loop_inverse(feedthrough: Floats) -> Floats:
+    """(I − Dy·Dyu)⁻¹."""
+    n_u = len(feedthrough)
+    matrix = np.eye(n_u) - feedthrough.transpose(2, 0, 1)
+    eigenvalues = matrix[:, 0] if n_u == 1 else np.linalg.eigvals(matrix)
+    singular = np.abs(eigenvalues).min(axis=1) <= _SINGULAR
+    if singular.any():
+        raise SampleError(
+            "the loop is ill-posed: I − controller.Dy·plant.Dyu is singular, so its equations do not fix u. "
+            "Check the sign of Dy, or give the plant or the controller a fast pole.",
+            int(singular.argmax()),
+        )
+    # An entry of the inverse is zero unless a path joins its two inputs. Pivoting can leave rounding there.
+    joined = (matrix != 0) | np.eye(n_u, dtype=bool)
+    for _ in range((n_u - 1).bit_length()):
+        joined = joined @ joined
+    return np.where(joined, np.linalg.inv(matrix), 0.0).transpose(1, 2, 0)
+
+
+def _assemble(equations: list[dict[str, Floats]], widths: dict[str, int], count: int) -> Floats:
+    """The block matrix with a row for each equation and a column for each signal, as (N, rows, columns)."""
+    heights = [len(equation["w"]) for equation in equations]
+    varies = any(equation[s].shape[2] != 1 for equation in equations for s in widths if s in equation)
+    matrix = np.zeros((sum(heights), sum(widths.values()), count if varies else 1))
+    top = 0
+    for equation, height in zip(equations, heights, strict=True):
+        left = 0
+        for signal, width in widths.items():
+            if signal in equation:
+                matrix[top : top + height, left : left + width] = equation[signal]
+            left += width
+        top += height
+    batched = matrix.transpose(2, 0, 1)
+    return np.ascontiguousarray(batched) if varies else np.repeat(batched, count, axis=0)

@@ -1,0 +1,1 @@
+"""The model file: from YAML or JSON text to matrices whose entries are expressions of the parameters."""

@@ -1,0 +1,1 @@
+"""Uncertain parameters: their distributions, reproducible draws, and tables of measured values."""

@@ -1,0 +1,96 @@
+"""Checks on the fields of a user's document. `where` is the field's dotted path, for the message."""
+
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError
+
+UNSIGNED_NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = re.compile(rf"[-+]?{UNSIGNED_NUMBER}")
+NAME = re.compile(r"[^\W\d]\w*")
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it: on one line, and cut short."""
+    text = "nothing" if value is None else repr(value)
+    return text if len(text) <= 70 else f"{text[:67]}..."
+
+
+def choices(word: object, known: Collection[str]) -> str:
+    """The remedy for an unknown word: the nearest known one, or else all of them."""
+    folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.7)
+    listing = f"Known: {', '.join(list(known)[:30]) or 'none'}."
+    return f"Did you mean {folded[close[0]]!r}? {listing}" if close else listing
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def as_mapping(value: object, where: str, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """A mapping, with no key outside `keys` if those are given."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{where} must hold 'key: value' pairs, but is {shown(value)}.")
+    for key in value:
+        if keys is not None and key not in keys:
+            if str(key).isdigit():
+                remedy = "If it comes from a decimal comma, write a point instead."
+            elif ":" in str(key):
+                remedy = "Put a space after the colon."
+            else:
+                remedy = choices(key, keys)
+            raise InputError(f"{where} has the unknown key {shown(key)}. {remedy}")
+    return dict(value)
+
+
+def as_number(value: object, where: str) -> float:
+    """A finite float, from a real number or its text."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str) and NUMBER.fullmatch(text := value.strip().replace("−", "-")):
+        value = float(text)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{where} must be a real number such as 0.25 or 1e-6, but is {shown(value)}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{where} must be finite, but is {number}.")
+    return number
+
+
+def as_positive(value: object, where: str) -> float:
+    number = as_number(value, where)
+    if number <= 0:
+        raise InputError(f"{where} must be positive, but is {number:g}.")
+    return number
+
+
+def as_name(value: object, where: str) -> str:
+    """A name that an expression can refer to."""
+    if not isinstance(value, str) or not NAME.fullmatch(value):
+        raise InputError(
+            f"{where}: {shown(value)} is not a usable name. "
+            "Use letters, digits and underscores, and do not start with a digit."
+        )
+    if value == "pi":
+        raise InputError(f"{where}: 'pi' is the constant 3.14159…; choose another name.")
+    return value
