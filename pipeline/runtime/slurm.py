@@ -1,0 +1,88 @@
+"""Workers as SLURM jobs, through dask-jobqueue, with the scheduler in the driver."""
+
+import logging
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from distributed import Client
+
+from pipeline.errors import ClusterError, InputError
+from pipeline.runtime.cluster import Executor
+from pipeline.runtime.dask_executor import DaskExecutor
+from pipeline.runtime.local import THREAD_LIMITS
+from pipeline.runtime.remote import tls_security
+from pipeline.runtime.settings import ClusterSettings
+
+_PRIVATE_PAGES = "127.0.0.1:0"
+
+
+@contextmanager
+def slurm_cluster(settings: ClusterSettings, preload: Sequence[str]) -> Iterator[Executor]:
+    """Submit the workers' jobs, and cancel them on leaving."""
+    try:
+        from dask_jobqueue import SLURMCluster
+    except ImportError as error:
+        raise InputError("cluster=slurm needs dask-jobqueue: install swc-pipeline[slurm].") from error
+    if shutil.which("sbatch") is None:
+        raise InputError("cluster=slurm needs sbatch on the PATH. Run on a login node, or use cluster=local.")
+
+    jobs = -(-(settings.workers or settings.cores) // settings.cores)
+    options = job_options(settings, preload)
+    with ExitStack() as stack:
+        try:
+            cluster = SLURMCluster(
+                scheduler_options={"dashboard": False, "dashboard_address": _PRIVATE_PAGES},
+                silence_logs=logging.ERROR,
+                **options,
+            )
+            stack.callback(cluster.close)
+            cluster.sync(_submit, cluster, jobs)
+            client = Client(cluster, timeout=settings.timeout, set_as_default=False)
+        except (RuntimeError, ValueError, OSError) as error:
+            reason = str(error).rpartition("stderr:")[2].strip()
+            raise ClusterError(
+                f"Cannot start workers on SLURM: {reason}\nCheck cluster.queue, account, cores, memory, "
+                "walltime and interface."
+            ) from error
+        stack.callback(client.close, timeout=5)
+        advice = (
+            "See whether `squeue` shows the jobs waiting, read their logs, and check that the nodes reach "
+            "this machine on cluster.interface."
+        )
+        yield DaskExecutor(client, settings.timeout, advice, jobs * settings.cores)
+
+
+def job_options(settings: ClusterSettings, preload: Sequence[str]) -> dict[str, Any]:
+    """Return dask-jobqueue's arguments for a job with one single-threaded worker on each core."""
+    security = tls_security(settings)
+    return {
+        "job_name": "swc-worker",
+        "queue": settings.queue,
+        "account": settings.account,
+        "cores": settings.cores,
+        "processes": settings.cores,
+        "memory": settings.memory,
+        "walltime": settings.walltime,
+        "interface": settings.interface,
+        "python": settings.python,
+        "log_directory": settings.log_directory,
+        "job_extra_directives": list(settings.directives),
+        "job_script_prologue": [
+            *settings.prologue,
+            "export " + " ".join(f"{name}={value}" for name, value in THREAD_LIMITS.items()),
+        ],
+        "worker_extra_args": [
+            *("--no-dashboard", "--dashboard-address", _PRIVATE_PAGES),
+            *(word for module in preload for word in ("--preload", module)),
+        ],
+        "security": security,
+        "protocol": "tls://" if security else "tcp://",
+    }
+
+
+async def _submit(cluster: Any, jobs: int) -> None:
+    """Scale and wait for sbatch, whose refusal `scale` alone would only log."""
+    cluster.scale(jobs=jobs)
+    await cluster

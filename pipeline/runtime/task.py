@@ -1,0 +1,71 @@
+"""The worker's side of `Executor.map`. Dask sees only bytes, so the scheduler unpickles no user code."""
+
+import pickle
+import threading
+import traceback
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import cloudpickle
+
+from pipeline.errors import ClusterError, PipelineError
+
+DISTRIBUTION = "swc-pipeline"
+_KEPT_JOBS = 4
+# For each thread, so that tasks never share an object while they run.
+_local = threading.local()
+
+
+@cache
+def installed_version() -> str | None:
+    """Return this package's version, or None for a source tree that is not installed."""
+    try:
+        return metadata.version(DISTRIBUTION)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def run(version: str | None, job_id: str, job: bytes | None, item: bytes) -> bytes | None:
+    """Apply a pickled `(function, shared)` to a pickled item, and return `(value, error)` pickled.
+
+    A job is unpickled once and kept under its id. Returns None if it was left out and is not here.
+    """
+    jobs: dict[str, Any] = vars(_local).setdefault("jobs", {})
+    try:
+        if job_id not in jobs:
+            if job is None:
+                return None
+            jobs[job_id] = _load(version, job)
+            if len(jobs) > _KEPT_JOBS:
+                del jobs[next(iter(jobs))]
+        function, shared = jobs[job_id]
+        return bytes(cloudpickle.dumps((function(shared, pickle.loads(item)), None)))
+    except Exception as error:
+        return _failure(error)
+
+
+def _load(version: str | None, job: bytes) -> Any:
+    if version != installed_version():  # A worker may join after the driver's check.
+        raise ClusterError(
+            f"A worker has {DISTRIBUTION} {installed_version()}, and the driver has {version}. "
+            "Install the same version everywhere, and restart the workers."
+        )
+    try:
+        return pickle.loads(job)
+    except (ImportError, AttributeError) as error:
+        raise ClusterError(
+            f"A worker cannot load the task: {error}. Install that code on the workers, or use cluster=inline."
+        ) from error
+
+
+def _failure(error: Exception) -> bytes:
+    trace = "".join(traceback.format_exception(error))
+    if not isinstance(error, PipelineError):
+        error.add_note(f"On the worker:\n{trace}")
+    try:
+        outcome = bytes(cloudpickle.dumps((None, error)))
+        pickle.loads(outcome)
+    except Exception:
+        return pickle.dumps((None, RuntimeError(f"A task failed on a worker:\n{trace}")))
+    return outcome
