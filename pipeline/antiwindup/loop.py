@@ -86,7 +86,8 @@ def close_loop(open_loop: OpenLoop) -> ClosedLoop:
         for equations in ([x_p, x_c], [u], [z])
         for signals in (["x_p", "x_c"], ["q"], ["v_1", "v_2"], ["w"])
     ]
-    return ClosedLoop(*matrices, np.array(open_loop.saturation, order="C"))
+    matrices.append(np.array(open_loop.saturation, order="C"))
+    return ClosedLoop(*matrices)
 
 
 def closed_loop(model: Model, samples: ArrayLike) -> ClosedLoop:

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.antiwindup.functions import FunctionSource
 from pipeline.antiwindup.modelfile.document import Formulas, read_sections
+from pipeline.antiwindup.pycontrol import Channels, ControlLoop
 from pipeline.antiwindup.systems import Dims, OpenLoop, SampleError
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
@@ -169,6 +170,50 @@ class Model:
             source = FunctionSource.probe(function, fixed, uncertainty.names, vectorized, uncertainty.nominal)
             s = None if s is None else as_positive(s, "s")
         return cls(name, uncertainty, source, origin=name, s=s)
+
+    @classmethod
+    def from_control(
+        cls,
+        plant: Any,
+        controller: Any,
+        saturation: Any,
+        parameters: Parameters = None,
+        *,
+        u: Channels = None,
+        w: Channels = None,
+        y: Channels = None,
+        z: Channels = None,
+        controller_input: Literal["error", "y", "y,w"] = "error",
+        correlations: Correlations = None,
+        name: str = "model",
+        s: float | None = None,
+    ) -> Self:
+        """Build a model from python-control StateSpace or TransferFunction systems.
+
+        Each of the first three arguments may be a function that takes the parameters as keywords. By
+        default this is the tracking loop: w is a reference r, the controller acts on r − y, and z = r − y.
+
+        Parameters
+        ----------
+        u, w
+            The plant's saturated and external inputs, by position or name. Either defaults to the rest.
+        y, z
+            The plant's measured and performance outputs. y defaults to those not in z, and z to r − y.
+        controller_input
+            "error" for r − y; "y", or "y,w" for [y; w], with the feedback sign inside the controller.
+            Where r is used, the model's w is r followed by the plant's external inputs.
+        """
+        loop = ControlLoop(plant, controller, saturation, {"u": u, "w": w, "y": y, "z": z}, controller_input)
+        if loop.varies:
+            return cls.from_function(loop, parameters, correlations=correlations, name=name, s=s)
+        with located(name):
+            if parameters:
+                raise InputError(
+                    "parameters are given, but nothing depends on them. "
+                    "Give the plant as a function of the parameters that returns the system."
+                )
+            sections = loop()
+        return cls.from_arrays(**sections, correlations=correlations, name=name, s=s)
 
     @classmethod
     def _compile(cls, document: Any, name: str | None, default_name: str, origin: str) -> Self:

@@ -55,7 +55,8 @@ class TransferMatrix:
         """
         if isinstance(value, str):
             raise InputError(
-                f"{where} takes coefficients, highest power first: write 2/(3s + 1) as {{num: [2], den: [3, 1]}}."
+                f"{where} takes coefficients, highest power first: "
+                "write 2/(3s + 1) as {num: [2], den: [3, 1]}."
             )
         rows = read_rows(value, where)
         if not rows:

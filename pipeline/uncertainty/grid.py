@@ -1,0 +1,136 @@
+"""From rows of cells, out of a text file or a sheet, to samples. No row with content is left out."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.uncertainty.columns import MAX_ROWS, TOO_MANY_ROWS, count_matches, match
+from pipeline.uncertainty.fields import shown
+from pipeline.uncertainty.numerals import is_number, read_numbers
+
+MAX_TITLE_ROWS = 200
+
+_SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|mean|average|avg|median|std(?:\.? ?dev)?|stdev|min|max")
+_SUMMARY_ROWS = 8
+
+
+class Row(NamedTuple):
+    """`number` counts from 1, as an editor or a spreadsheet shows it. An empty cell is ""."""
+
+    number: int
+    cells: Sequence[str | float]
+
+
+@dataclass(frozen=True)
+class Header:
+    """The row that names most parameters, and how many it names."""
+
+    row: Row
+    matches: int
+
+
+def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    return (row for row in rows if any(cell != "" for cell in row.cells))
+
+
+def find_header(rows: Iterable[Row], names: Sequence[str]) -> Header:
+    best = Header(Row(0, []), -1)
+    for row in islice(filled(rows), MAX_TITLE_ROWS + 1):
+        matches = count_matches(row.cells, names)
+        if matches > best.matches:
+            best = Header(row, matches)
+        if matches == len(names):
+            break
+    return best
+
+
+def read_grid(
+    rows: Iterable[Row], header: Header, names: Sequence[str], mark: str | None, separator: str | None
+) -> Floats:
+    """The samples below the header. `separator` is None for a sheet, and "" for a lone column of text."""
+    if header.matches < 0:
+        raise InputError("the table is empty.")
+    if header.matches == 0 and all(is_number(cell) for cell in header.row.cells if cell != ""):
+        raise InputError(
+            f"the table has no header. Add a first row that names the columns: {', '.join(names)}."
+        )
+    columns = match(header.row.cells, names)
+    spare = [j for j in range(len(header.row.cells)) if j not in columns]
+    kept: list[Row] = []
+    for row in filled(rows):
+        if row.number < header.row.number:
+            _check_title(row, columns, header.row.number)
+        elif row.number > header.row.number and not _is_comment(row):
+            if separator is not None:
+                _check_split(row, header.row.cells, columns, separator)
+            kept.append(row)
+            if len(kept) > MAX_ROWS:
+                raise InputError(TOO_MANY_ROWS)
+    if not kept:
+        raise InputError(f"there are no rows below the header in row {header.row.number}.")
+    _check_no_summary(kept, spare)
+
+    def place(index: int) -> str:
+        row, column = divmod(index, len(names))
+        return f"row {kept[row].number}, column {columns[column] + 1} ({names[column]})"
+
+    cells = [_cell(row, column) for row in kept for column in columns]
+    # Spreadsheets that group thousands with points separate their columns with semicolons or tabs.
+    values = read_numbers(cells, place, mark, point_is_usual=separator not in (";", "\t"))
+    return values.reshape(len(kept), len(names))
+
+
+def _cell(row: Row, column: int) -> str | float:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _is_comment(row: Row) -> bool:
+    """Words after "# ". A row that holds a number, or starts with #N/A, is data."""
+    first = row.cells[0]
+    return isinstance(first, str) and first.partition(" ")[0] == "#" and not any(map(is_number, row.cells))
+
+
+def _check_title(row: Row, columns: Sequence[int], header: int) -> None:
+    if all(is_number(_cell(row, column)) for column in columns):
+        raise InputError(
+            f"row {row.number} looks like a sample, but lies above the header in row {header}. "
+            "Move it below the header, or delete it."
+        )
+
+
+def _check_split(row: Row, headings: Sequence[str | float], columns: Sequence[int], separator: str) -> None:
+    """Refuse a line of text whose cells may have slipped into the wrong columns, or swallowed other lines."""
+    width = len(headings)
+    while separator == "," and headings[width - 1] == "" and str(_cell(row, width - 1) or 0).isdigit():
+        width -= 1  # Digits under no heading may be the tail of a number with a decimal comma.
+    if any(row.cells[width:]) or (separator == " " and len(row.cells) < width):
+        raise InputError(
+            f"row {row.number} has {len(row.cells)} cells, but the header has {width}. Give each column a "
+            "heading and a value; with decimal commas, separate the columns by semicolons."
+        )
+    for column, cell in enumerate(row.cells):
+        if isinstance(cell, str) and "\n" in cell:
+            for line in cell.split("\n")[1:]:
+                parts = line.split(separator or None)
+                inside = [parts[j] for j in columns if j < len(parts)]
+                if len(parts) > column and inside and all(map(is_number, inside)):
+                    raise InputError(
+                        f"row {row.number}, column {column + 1}: a quotation mark opens a cell that "
+                        f"swallows the line {shown(line)}. Close it or remove it."
+                    )
+
+
+def _check_no_summary(rows: Sequence[Row], spare: Sequence[int]) -> None:
+    """Refuse a closing row of totals or means, which would otherwise pass for a sample."""
+    for column in spare:
+        labels = [str(_cell(row, column)).casefold().rstrip(":.") for row in rows]
+        for row, label in zip(rows[-_SUMMARY_ROWS:], labels[-_SUMMARY_ROWS:], strict=True):
+            if _SUMMARY.fullmatch(label) and labels.count(label) == 1 and _SUMMARY.fullmatch(labels[-1]):
+                raise InputError(
+                    f"row {row.number}, column {column + 1}: {shown(row.cells[column])} marks a summary, "
+                    "not a sample. Delete the row, or change the label if it is a sample."
+                )
