@@ -1,0 +1,1 @@
+"""Scenario theory: sample sizes, bounds on the risk, and the sequential algorithm."""

@@ -1,0 +1,51 @@
+"""The paper's sequential algorithm, over a design and a validation that the caller supplies."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from pipeline.errors import InputError
+from pipeline.scenario.sizes import Step
+
+
+class Candidate(Protocol):
+    """What the loop needs to know of a design."""
+
+    @property
+    def solved(self) -> bool:
+        """Whether the design problem gave a θ that is certified on its own samples."""
+
+
+D = TypeVar("D", bound=Candidate)
+
+
+@dataclass(frozen=True)
+class Attempt(Generic[D]):
+    """One step's design and the outcome of its validation; `passed` is None where none ran."""
+
+    step: Step
+    design: D
+    passed: bool | None
+
+
+def run_sequential(
+    steps: Sequence[Step], design: Callable[[Step], D], validate: Callable[[Step, D], bool]
+) -> list[Attempt[D]]:
+    """Design and validate until a design is not solved, a validation passes, or the steps run out.
+
+    `design(step)` solves on `step.n_design` fresh samples. `validate(step, candidate)` tells whether all
+    of `step.n_validation` other fresh samples have a certificate. The last attempt holds the answer.
+    A one-shot design is a single step with `n_validation` 0.
+    """
+    if not steps or steps[-1].n_validation != 0:
+        raise InputError(
+            "steps must end with a step whose n_validation is 0, as its design is returned untested."
+        )
+    attempts: list[Attempt[D]] = []
+    for step in steps:
+        candidate = design(step)
+        passed = bool(validate(step, candidate)) if candidate.solved and step.n_validation else None
+        attempts.append(Attempt(step, candidate, passed))
+        if passed or not candidate.solved:
+            break
+    return attempts
