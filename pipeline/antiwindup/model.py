@@ -1,5 +1,6 @@
 """An uncertain plant, its controller and its saturation levels."""
 
+import copy
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -164,7 +165,7 @@ class Model:
         an (N,) array, and any matrix an (N, rows, columns) array.
         """
         given = {"controller": controller, "saturation": saturation}
-        fixed = {key: value for key, value in given.items() if value is not None}
+        fixed = {key: copy.deepcopy(value) for key, value in given.items() if value is not None}
         with located(name):
             uncertainty = Uncertainty.from_spec(parameters, correlations)
             source = FunctionSource.probe(function, fixed, uncertainty.names, vectorized, uncertainty.nominal)

@@ -12,6 +12,9 @@ import numpy as np
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
 
+MAX_STATES = 60
+MAX_SIGNALS = 60
+
 # The dimensions of each matrix's rows and columns.
 SHAPES = {
     "plant": {

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 from pipeline.errors import InputError
@@ -34,10 +35,10 @@ def candidates(headings: Sequence[object], names: Sequence[str]) -> dict[str, li
         exact.setdefault(text, []).append(position)
         folded.setdefault(text.casefold(), []).append(position)
     wanted = [_bare(name) for name in names]
-    spellings = [text.casefold() for text in wanted]
+    spellings = Counter(text.casefold() for text in wanted)
     found = {}
     for name, text in zip(names, wanted, strict=True):
-        has_twin = spellings.count(text.casefold()) > 1
+        has_twin = spellings[text.casefold()] > 1
         found[name] = exact.get(text, []) if has_twin else folded.get(text.casefold(), [])
     return found
 

@@ -1,7 +1,6 @@
 """Tables in text files. The separator is the one that makes the header name every parameter."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -16,11 +15,12 @@ _LEADING_COMMENT_MARK = re.compile(r"^[#%]+\s*")
 
 
 def read_delimited(text: str, names: Sequence[str], mark: str | None) -> Floats:
+    lines = [line + "\n" for line in text.split("\n")]
     headers: dict[str, Header] = {}
     for separator in _SEPARATORS:
         # The wrong separator can make a cell of the whole file; with the right one, the fault recurs below.
         with suppress(InputError):
-            headers[separator] = find_header(_rows(text, separator), names)
+            headers[separator] = find_header(_rows(lines, separator), names)
 
     def merit(separator: str) -> tuple[int, bool, int]:
         header = headers[separator]
@@ -28,13 +28,12 @@ def read_delimited(text: str, names: Sequence[str], mark: str | None) -> Floats:
 
     separator = max(headers, key=merit)
     header = headers[separator]
-    rows = _rows(text, separator, header.row.number)
+    rows = _rows(lines, separator, header.row.number)
     return read_grid(rows, header, names, mark, separator if len(header.row.cells) > 1 else "")
 
 
-def _rows(text: str, separator: str, header: int | None = None) -> Iterator[Row]:
+def _rows(lines: list[str], separator: str, header: int | None = None) -> Iterator[Row]:
     """With `header` unknown, any row may be it, and may start with a comment mark that is no column."""
-    lines = io.StringIO(text)
     if separator == " ":
         for number, line in enumerate(lines, 1):
             is_below = header is not None and number > header
@@ -44,7 +43,8 @@ def _rows(text: str, separator: str, header: int | None = None) -> Iterator[Row]
     number = 1
     try:
         for cells in reader:
-            yield Row(number, [cell.strip() for cell in cells])
+            spanned = lines[number - 1 : reader.line_num] if reader.line_num > number else ()
+            yield Row(number, [cell.strip() for cell in cells], spanned)
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"row {number}: {error}. Look for a quotation mark that is not closed.") from None

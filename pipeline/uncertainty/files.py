@@ -1,6 +1,7 @@
 """The one place where a user's file becomes bytes, and bytes become text."""
 
 import codecs
+import re
 from pathlib import Path
 
 from pipeline.errors import InputError
@@ -13,6 +14,24 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+# What pasted text and East Asian keyboards leave behind: odd spaces, minus signs, full-width ASCII.
+_PLAIN_FORMS = str.maketrans(
+    dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+    | dict.fromkeys("−–", "-")
+    | {
+        chr(code + 0xFEE0): chr(code)
+        for code in range(0x21, 0x7F)
+        if chr(code).isalnum() or chr(code) in ".+-"
+    }
+)
+_CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+
+
+def plain_text(text: str) -> str:
+    """With the ASCII form of each space, sign, digit and letter that has one."""
+    return text if text.isascii() else text.translate(_PLAIN_FORMS)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -46,10 +65,12 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     except UnicodeError as error:
         raise InputError(f"the file is not in the encoding {encoding}: {error}.") from None
     # Old DOS programs end a file with Ctrl-Z, and some loggers pad it with NULs.
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    text = plain_text(text).rstrip("\x1a\0")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise InputError("this is not a text file. Check the file, and the ending of its name.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"line {line} holds a NUL byte: the file is damaged, or is not text. Save it again.")
+    return _CODE_FENCE.sub("", text)
 
 
 def _unicode_form(data: bytes) -> str:

@@ -16,13 +16,18 @@ MAX_TITLE_ROWS = 200
 
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|mean|average|avg|median|std(?:\.? ?dev)?|stdev|min|max")
 _SUMMARY_ROWS = 8
+_UNIT = re.compile(r"[^\d=]*")
 
 
 class Row(NamedTuple):
-    """`number` counts from 1, as an editor or a spreadsheet shows it. An empty cell is ""."""
+    """`number` counts from 1, as an editor or a spreadsheet shows it. An empty cell is "".
+
+    `lines` is the text of a row in which a quoted cell runs over several lines.
+    """
 
     number: int
     cells: Sequence[str | float]
+    lines: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,7 @@ def read_grid(
                 raise InputError(TOO_MANY_ROWS)
     if not kept:
         raise InputError(f"there are no rows below the header in row {header.row.number}.")
+    _check_no_units(kept[0], columns)
     _check_no_summary(kept, spare)
 
     def place(index: int) -> str:
@@ -90,12 +96,16 @@ def _cell(row: Row, column: int) -> str | float:
 
 def _is_comment(row: Row) -> bool:
     """Words after "# ". A row that holds a number, or starts with #N/A, is data."""
-    first = row.cells[0]
-    return isinstance(first, str) and first.partition(" ")[0] == "#" and not any(map(is_number, row.cells))
+    mark, _, rest = str(row.cells[0]).partition(" ")
+    return mark == "#" and not any(map(is_number, [rest, *row.cells]))
+
+
+def _is_sample(row: Row, columns: Sequence[int]) -> bool:
+    return all(is_number(_cell(row, column)) for column in columns)
 
 
 def _check_title(row: Row, columns: Sequence[int], header: int) -> None:
-    if all(is_number(_cell(row, column)) for column in columns):
+    if _is_sample(row, columns):
         raise InputError(
             f"row {row.number} looks like a sample, but lies above the header in row {header}. "
             "Move it below the header, or delete it."
@@ -112,16 +122,21 @@ def _check_split(row: Row, headings: Sequence[str | float], columns: Sequence[in
             f"row {row.number} has {len(row.cells)} cells, but the header has {width}. Give each column a "
             "heading and a value; with decimal commas, separate the columns by semicolons."
         )
-    for column, cell in enumerate(row.cells):
-        if isinstance(cell, str) and "\n" in cell:
-            for line in cell.split("\n")[1:]:
-                parts = line.split(separator or None)
-                inside = [parts[j] for j in columns if j < len(parts)]
-                if len(parts) > column and inside and all(map(is_number, inside)):
-                    raise InputError(
-                        f"row {row.number}, column {column + 1}: a quotation mark opens a cell that "
-                        f"swallows the line {shown(line)}. Close it or remove it."
-                    )
+    lines = [line.replace('"', "").split(separator or None) for line in row.lines]
+    if sum(_is_sample(Row(row.number, cells), columns) for cells in lines) > 1:
+        raise InputError(
+            f"row {row.number}: a quotation mark opens a cell that swallows the samples up to row "
+            f"{row.number + len(lines) - 1}. Close it or remove it."
+        )
+
+
+def _check_no_units(row: Row, columns: Sequence[int]) -> None:
+    cells = [_cell(row, column) for column in columns]
+    if len(cells) > 1 and any(cells) and all(_UNIT.fullmatch(str(cell)) for cell in cells):
+        raise InputError(
+            f"row {row.number}, below the header, holds no numbers ({', '.join(map(shown, cells[:5]))}). "
+            "If these are units, delete the row: values are taken as written, in the model's units."
+        )
 
 
 def _check_no_summary(rows: Sequence[Row], spare: Sequence[int]) -> None:

@@ -9,12 +9,10 @@ import numpy as np
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
 from pipeline.uncertainty.fields import shown
+from pipeline.uncertainty.files import plain_text
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _REMEDY = "Give samples_decimal=point or samples_decimal=comma."
-_TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": ""}
-)
 _GROUPS = {".": ", '", ",": ". '"}
 _PLAIN = {
     mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
@@ -42,7 +40,7 @@ def decimal_mark(option: str | None) -> str | None:
 
 def _tidy(text: str) -> str:
     """Without the marks that make a spreadsheet keep a number as text: '1.5 and ="1.5"."""
-    text = (text if text.isascii() else text.translate(_TYPOGRAPHY)).strip()
+    text = plain_text(text).replace("’", "'").strip()
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.strip("'")
 
 
@@ -86,6 +84,8 @@ def _fault(text: str, mark: str | None) -> str:
         return "the cell is empty. Fill it in, or delete the whole row."
     if mark and is_number(text) and math.isnan(_value(text, mark)):
         return f"{shown(text)} is no number with a decimal {_MARK_NAMES[mark]}. Check samples_decimal."
+    if re.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-", text):
+        return f"{shown(text)} may be meant as negative. Write it with a leading minus sign."
     if text.startswith("="):
         return f"the formula {shown(text)} has no saved value. Open the file in a spreadsheet, and save it."
     if "\ufffd" in text:

@@ -42,7 +42,7 @@ class Uncertainty:
         """Read parameters as a model file gives them, and correlations as [name, name, ρ] triples."""
         given = as_mapping({} if parameters is None else parameters, "parameters")
         if len(given) > MAX_PARAMETERS:
-            raise InputError(f"There are {len(given)} parameters; the limit is {MAX_PARAMETERS}.")
+            raise InputError(f"there are {len(given)} parameters; the limit is {MAX_PARAMETERS}.")
         marginals, specs = {}, {}
         for key, value in given.items():
             name = as_name(key, "parameters")

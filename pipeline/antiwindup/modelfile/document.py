@@ -1,5 +1,6 @@
 """A model as data: the sections of a model file, checked and compiled."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -67,6 +68,8 @@ def plain_data(document: Any) -> Any:
             raise InputError(TOO_DEEP)
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
+        if isinstance(value, numbers.Real) and not isinstance(value, int):
+            return float(value)
         if isinstance(value, Mapping):
             return {key: copy(item, depth + 1) for key, item in value.items()}
         return [copy(item, depth + 1) for item in value] if is_list(value) else value

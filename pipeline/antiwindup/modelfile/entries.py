@@ -13,6 +13,8 @@ from pipeline.arrays import Floats
 from pipeline.errors import InputError
 from pipeline.uncertainty.fields import as_mapping, as_name, as_number, is_list, located, shown
 
+MAX_DEFINITIONS = 5000
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -55,6 +57,8 @@ def evaluate(entry: Entry, values: Mapping[str, Value]) -> Value:
 def read_definitions(definitions: Any, parameters: Collection[str]) -> dict[str, Entry]:
     """The named expressions, each after those that it uses."""
     given = as_mapping({} if definitions is None else definitions, "definitions")
+    if len(given) > MAX_DEFINITIONS:
+        raise InputError(f"there are {len(given)} definitions; the limit is {MAX_DEFINITIONS}.")
     for name in given:
         if as_name(name, "definitions") in parameters:
             raise InputError(f"definitions.{name} is also a parameter. Rename one of them.")

@@ -46,6 +46,8 @@ FUNCTIONS: dict[str, np.ufunc] = {
     "max": np.maximum,
 }
 _TOKEN = re.compile(rf"{UNSIGNED_NUMBER}|{NAME.pattern}|\*\*|\S")
+# MATLAB reads [1 -2] as two entries, and arithmetic as -1.
+_ROW_WITHOUT_COMMAS = re.compile(r"\S*[\w.)](?: +[-+]\S+)+")
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "²": "^2", "³": "^3", "\u200b": ""}
 )
@@ -79,6 +81,11 @@ def parse(text: str, names: Collection[str]) -> float | Expression:
     """Compile `text`, which may use `names`. An expression that uses none of them becomes its value."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has over {MAX_LENGTH} characters. Split it into definitions.")
+    if _ROW_WITHOUT_COMMAS.fullmatch(text):
+        raise InputError(
+            f"{shown(text)} could be one entry or several. Put commas between entries, "
+            "and spaces on both sides of a + or - that is an operator."
+        )
     try:
         return _Parser(text, names).whole()
     except InputError as error:
@@ -86,7 +93,7 @@ def parse(text: str, names: Collection[str]) -> float | Expression:
 
 
 def _apply(function: np.ufunc, *arguments: float | Expression) -> float | Expression:
-    steps = [step for a in arguments for step in (a.steps if isinstance(a, Expression) else (a,))]
+    steps = sum((a.steps if isinstance(a, Expression) else (a,) for a in arguments), ())
     result = Expression((*steps, function))
     if any(isinstance(argument, Expression) for argument in arguments):
         return result

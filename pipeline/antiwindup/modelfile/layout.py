@@ -9,13 +9,11 @@ import numpy as np
 from pipeline.antiwindup.modelfile.entries import EntryReader, Matrix, read_matrix
 from pipeline.antiwindup.modelfile.expressions import Value
 from pipeline.antiwindup.modelfile.transfer import Pid, TransferMatrix
-from pipeline.antiwindup.systems import SHAPES, Dims
+from pipeline.antiwindup.systems import MAX_SIGNALS, MAX_STATES, SHAPES, Dims
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
 from pipeline.uncertainty.fields import as_mapping, is_list
 
-MAX_STATES = 60
-MAX_SIGNALS = 60
 SECTIONS = ("plant", "controller", "saturation")
 
 Part: TypeAlias = dict[str, Matrix] | TransferMatrix | Pid

@@ -20,13 +20,11 @@ MAX_BYTES = 2**20
 
 
 _SCALAR_TAGS = {None, "!", *(f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float"))}
-# What a word processor or a web page leaves in pasted text.
-_PASTED = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
 
 
 def read_document(path: Path) -> Any:
     """The content of a .json file, or of a YAML file by any other name."""
-    text = decode(read_bytes(path, MAX_BYTES)).translate(_PASTED)
+    text = decode(read_bytes(path, MAX_BYTES))
     return _read_json(text) if path.suffix.lower() == ".json" else _read_yaml(text)
 
 
@@ -44,6 +42,8 @@ def _read_json(text: str) -> Any:
     except RecursionError:
         raise InputError(TOO_DEEP) from None
     except json.JSONDecodeError as error:
+        if "\ufffd" in text.split("\n")[error.lineno - 1]:
+            raise InputError(f"line {error.lineno} is not valid in UTF-8. Save the file as UTF-8.") from None
         raise InputError(
             f"line {error.lineno}, column {error.colno}: this is not valid JSON ({error.msg}). JSON takes "
             "straight double quotes, and no comments or trailing commas; a .yaml file is more lenient."
@@ -63,9 +63,9 @@ def _read_yaml(text: str) -> Any:
             f"{place}this is not valid YAML ({error.problem}{start}). "
             "Check the brackets and the quotes, and indent with spaces, not tabs."
         ) from None
-    except (yaml.YAMLError, OverflowError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+    except InputError:
+        raise
+    except (yaml.YAMLError, OverflowError, ValueError) as error:  # The last two come from bad \U escapes.
         raise InputError(f"this is not valid YAML ({str(error).splitlines()[0]}).") from None
     if len(documents) != 1:
         raise InputError(f"the file holds {len(documents)} YAML documents. It must hold one model.")

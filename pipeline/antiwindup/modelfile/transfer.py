@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline.antiwindup.modelfile.entries import Entry, EntryReader, Formula, Matrix, evaluate, read_rows
 from pipeline.antiwindup.modelfile.expressions import Value
-from pipeline.antiwindup.systems import SampleError
+from pipeline.antiwindup.systems import MAX_SIGNALS, SampleError
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
 from pipeline.uncertainty.fields import as_mapping, is_list, shown
@@ -61,6 +61,8 @@ class TransferMatrix:
         rows = read_rows(value, where)
         if not rows:
             raise InputError(f"{where} is empty. Give {{num: [...], den: [...]}}, or rows of those.")
+        if max(len(rows), len(rows[0])) > MAX_SIGNALS:
+            raise InputError(f"{where} has more than the limit of {MAX_SIGNALS} inputs or outputs.")
         modes: list[_Mode] = []
         for j, column in enumerate(zip(*rows, strict=True)):
             first = len(modes)
