@@ -2,7 +2,7 @@
 
 Chunks are raw little-endian bytes, split along axis 0. They are encoded here, not by the zarr package,
 so that the digest covers the very bytes that are stored and read, and so that a run's many small arrays
-cost microseconds each.
+cost no more than their files.
 """
 
 import hashlib
@@ -57,7 +57,7 @@ class ArraySpec:
             raise ValueError(f"Only booleans, integers and floats can be stored, not {kind}.")
         if isinstance(dims, str) or not len(set(dims)) == len(dims) == len(shape):
             raise ValueError(f"The shape {tuple(shape)} needs one distinct name for each axis, not {dims}.")
-        fill = kind.type(fill_value).item()
+        fill: Any = kind.type(fill_value).item()
         fill = _NOT_FINITE.get(str(fill), fill)
         return cls(list(dims), [int(size) for size in shape], kind.name, int(chunk_rows), fill)
 

@@ -12,7 +12,6 @@ from importlib import metadata
 from itertools import islice
 from typing import Any
 
-import cloudpickle
 import dask.config
 from distributed import Client, Future, KilledWorker
 
@@ -187,7 +186,7 @@ class DaskExecutor:
 
 def _pickled(value: Any) -> bytes:
     try:
-        return bytes(cloudpickle.dumps(value))
+        return task.dumps(value)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"The task cannot be sent to workers: {error}. Keep open files, locks and the like out of "

@@ -141,7 +141,7 @@ class ObjectFiles(Files):
                 "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, instead."
             )
         try:
-            self._fs, root = url_to_fs(url, use_listings_cache=False, skip_instance_cache=True)
+            self._fs, root = url_to_fs(url, use_listings_cache=False)
         except Exception as error:
             advice = " For s3://, install swc-pipeline[s3]." if isinstance(error, ImportError) else ""
             raise InputError(f"Cannot use {self.location}: {scrub(str(error), url)}.{advice}") from None

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from distributed import Client
+from distributed import Client, Status
 
 from pipeline.errors import ClusterError, InputError
 from pipeline.runtime.cluster import Executor
@@ -21,19 +21,26 @@ _PRIVATE_PAGES = "127.0.0.1:0"
 @contextmanager
 def slurm_cluster(settings: ClusterSettings, preload: Sequence[str]) -> Iterator[Executor]:
     """Submit the workers' jobs, and cancel them on leaving."""
-    try:
-        from dask_jobqueue import SLURMCluster
-    except ImportError as error:
-        raise InputError("cluster=slurm needs dask-jobqueue: install swc-pipeline[slurm].") from error
     if shutil.which("sbatch") is None:
         raise InputError("cluster=slurm needs sbatch on the PATH. Run on a login node, or use cluster=local.")
+    try:
+        from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+    except ImportError as error:
+        raise InputError("cluster=slurm needs dask-jobqueue: install swc-pipeline[slurm].") from error
+
+    class Job(SLURMJob):
+        async def close(self) -> None:
+            await super().close()  # type: ignore[no-untyped-call]
+            # Dask asserts this of any job that is still referenced, as a refused one is by its error.
+            self.status = Status.closed
 
     jobs = -(-(settings.workers or settings.cores) // settings.cores)
     options = job_options(settings, preload)
     with ExitStack() as stack:
         try:
-            cluster = SLURMCluster(
+            cluster: Any = SLURMCluster(
                 scheduler_options={"dashboard": False, "dashboard_address": _PRIVATE_PAGES},
+                job_cls=Job,
                 silence_logs=logging.ERROR,
                 **options,
             )
@@ -83,6 +90,7 @@ def job_options(settings: ClusterSettings, preload: Sequence[str]) -> dict[str, 
 
 
 async def _submit(cluster: Any, jobs: int) -> None:
-    """Scale and wait for sbatch, whose refusal `scale` alone would only log."""
-    cluster.scale(jobs=jobs)
+    """Submit and wait for sbatch, whose refusal `cluster.scale` would only log."""
+    for _ in range(jobs):
+        cluster.worker_spec.update(cluster.new_worker_spec())
     await cluster

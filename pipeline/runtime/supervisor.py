@@ -56,7 +56,7 @@ class _Supervisor:
         """Return when the scheduler has died."""
         import dask.config
 
-        dask.config.set(_CONFIG)
+        dask.config.set({**_CONFIG, "temporary-directory": self._scratch})
         importlib.import_module("distributed")
         logging.getLogger("distributed").setLevel(logging.ERROR)
         gc.freeze()  # Children then neither scan nor copy what was imported.
@@ -124,7 +124,7 @@ class _Supervisor:
     async def _worker(self, address: str) -> None:
         from distributed import Worker
 
-        worker = Worker(address, nthreads=1, memory_limit=0, local_directory=self._scratch, **_LOOPBACK)
+        worker = Worker(address, nthreads=1, memory_limit=0, **_LOOPBACK)
         await worker
         await worker.finished()
         os._exit(0)  # Not waiting for a task that still runs.

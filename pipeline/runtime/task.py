@@ -7,7 +7,7 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
-import cloudpickle
+import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 
 from pipeline.errors import ClusterError, PipelineError
 
@@ -26,6 +26,11 @@ def installed_version() -> str | None:
         return None
 
 
+def dumps(value: Any) -> bytes:
+    """Pickle `value`, with the functions that a worker could not import included by value."""
+    return bytes(cloudpickle.dumps(value))
+
+
 def run(version: str | None, job_id: str, job: bytes | None, item: bytes) -> bytes | None:
     """Apply a pickled `(function, shared)` to a pickled item, and return `(value, error)` pickled.
 
@@ -40,7 +45,7 @@ def run(version: str | None, job_id: str, job: bytes | None, item: bytes) -> byt
             if len(jobs) > _KEPT_JOBS:
                 del jobs[next(iter(jobs))]
         function, shared = jobs[job_id]
-        return bytes(cloudpickle.dumps((function(shared, pickle.loads(item)), None)))
+        return dumps((function(shared, pickle.loads(item)), None))
     except Exception as error:
         return _failure(error)
 
@@ -55,7 +60,8 @@ def _load(version: str | None, job: bytes) -> Any:
         return pickle.loads(job)
     except (ImportError, AttributeError) as error:
         raise ClusterError(
-            f"A worker cannot load the task: {error}. Install that code on the workers, or use cluster=inline."
+            f"A worker cannot load the task: {error}. "
+            "Install that code on the workers, or use cluster=inline."
         ) from error
 
 
@@ -64,7 +70,7 @@ def _failure(error: Exception) -> bytes:
     if not isinstance(error, PipelineError):
         error.add_note(f"On the worker:\n{trace}")
     try:
-        outcome = bytes(cloudpickle.dumps((None, error)))
+        outcome = dumps((None, error))
         pickle.loads(outcome)
     except Exception:
         return pickle.dumps((None, RuntimeError(f"A task failed on a worker:\n{trace}")))

@@ -1,0 +1,186 @@
+import itertools
+import os
+import signal
+import subprocess
+import threading
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from pipeline.errors import ClusterError, InputError
+from pipeline.runtime.cluster import open_cluster
+from pipeline.runtime.dask_executor import TASKS_PER_WORKER
+from pipeline.runtime.settings import ClusterSettings
+from tests.services import listening, python_process, running, wait_for
+
+# With no `__main__` guard, on purpose.
+SCRIPT = """
+import sys, time
+from pipeline.runtime.cluster import open_cluster
+from pipeline.runtime.settings import ClusterSettings
+from pipeline.runtime.signals import unwind_on_sigterm
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def nap(shared, seconds):
+    print("noise")
+    time.sleep(seconds)
+    return shared
+
+try:
+    with unwind_on_sigterm(), open_cluster(ClusterSettings(workers=2)) as executor:
+        if sys.argv[1] == "starting":
+            print("ready", flush=True)
+            time.sleep(100)
+        for word in executor.map(nap, "ready", [0, 100, 100]):
+            print(word, flush=True)
+except KeyboardInterrupt as stop:
+    print(type(stop).__name__)
+"""
+
+
+@pytest.fixture(scope="module")
+def local():
+    with open_cluster(ClusterSettings(workers=2), preload=["colorsys"]) as executor:
+        yield executor
+
+
+@pytest.fixture(params=["inline", "local"])
+def executor(request):
+    if request.param == "local":
+        yield request.getfixturevalue("local")
+    else:
+        with open_cluster(ClusterSettings(kind="inline")) as inline:
+            yield inline
+
+
+def test_results_come_in_order(executor):
+    def slow_first(shared, item):
+        time.sleep(0.1 * (item == 0))
+        return shared(item)
+
+    assert list(executor.map(slow_first, lambda x: x * x, range(30))) == [x * x for x in range(30)]
+    assert list(executor.map(lambda _, item: item, None, [None, (len, "ab")])) == [None, (len, "ab")]
+    assert list(executor.map(slow_first, None, [])) == []
+
+
+@pytest.mark.parametrize("error", [InputError("row 3"), TimeoutError("row 3"), OSError("row 3")])
+def test_a_tasks_error_is_raised_as_itself_in_its_turn(executor, error):
+    def fail(error, item):
+        if item == 3:
+            raise error
+        return item
+
+    results = executor.map(fail, error, range(9))
+    assert list(itertools.islice(results, 3)) == [0, 1, 2]
+    with pytest.raises(type(error)) as caught:
+        next(results)
+    assert str(caught.value) == "row 3"
+
+
+def test_items_are_read_lazily_and_closing_cancels(local, tmp_path):
+    def gated(folder, item):
+        (folder / str(item)).touch()
+        while item and not (folder / "open").exists():
+            time.sleep(0.01)
+
+    items = itertools.count()
+    results = local.map(gated, tmp_path, items)
+    next(results)
+    results.close()
+    assert next(items) == 2 * TASKS_PER_WORKER
+    later = local.map(lambda _, item: item, None, range(4))
+    opener = threading.Timer(0.5, (tmp_path / "open").touch)
+    opener.start()
+    assert list(later) == [0, 1, 2, 3]
+    opener.join()
+    assert len(list(tmp_path.glob("[0-9]"))) < 2 * TASKS_PER_WORKER
+
+
+def test_shared_is_pickled_once_and_unpickled_once_a_worker(local):
+    pickled = []
+
+    class Counted:
+        def __reduce__(self):
+            pickled.append(1)
+            return os.urandom, (8,)
+
+    tokens = set(local.map(lambda shared, _: shared[0], (Counted(), np.ones(1_500_000)), range(20)))
+    assert len(pickled) == 1
+    assert len(tokens) <= 2
+
+
+def test_what_cannot_be_sent_is_explained(local):
+    with pytest.raises(InputError, match="cannot be sent"):
+        next(local.map(max, threading.Lock(), [1]))
+
+
+def test_workers_are_preloaded_limited_and_on_loopback(local):
+    def look(*_):
+        import sys
+
+        import threadpoolctl
+
+        threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+        return os.getppid(), "colorsys" in sys.modules, threads
+
+    [(pid, preloaded, threads)] = local.map(look, np.ones(1), [0])
+    assert (local.workers, preloaded, threads) == (2, True, {1})
+    supervisor = psutil.Process(pid)
+    assert {host for host, _ in listening([supervisor, *supervisor.children()])} == {"127.0.0.1"}
+
+
+def test_killed_workers_change_no_result(local, tmp_path):
+    def die_once(shared, item):
+        folder, numbers = shared
+        if item in (5, 25) and not (folder / str(item)).exists():
+            (folder / str(item)).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return numbers[item]
+
+    assert list(local.map(die_once, (tmp_path, np.arange(100_000)), range(40))) == list(range(40))
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_task_that_kills_every_worker_is_an_error(local):
+    with pytest.raises(ClusterError, match="kept dying"):
+        list(local.map(lambda *_: os.kill(os.getpid(), signal.SIGKILL), None, [0]))
+    assert list(local.map(max, 1, [0, 2])) == [1, 2]
+
+
+def test_a_failed_start_is_explained_and_leaves_nothing():
+    environment, children = dict(os.environ), psutil.Process().children(recursive=True)
+    with (
+        open_cluster(ClusterSettings(workers=1), preload=["no_such_module"]) as executor,
+        pytest.raises(ClusterError, match="No module named 'no_such_module'"),
+    ):
+        next(executor.map(max, 1, [2]))
+    assert dict(os.environ) == environment
+    assert set(psutil.Process().children(recursive=True)) <= set(children)
+
+
+@pytest.mark.parametrize(
+    ("moment", "number", "last_words"),
+    [
+        ("working", signal.SIGINT, "KeyboardInterrupt\n"),
+        ("working", signal.SIGTERM, "Terminated\n"),
+        ("working", signal.SIGKILL, ""),
+        ("starting", signal.SIGTERM, "Terminated\n"),
+        ("starting", signal.SIGKILL, ""),
+    ],
+)
+def test_a_stopped_driver_leaves_nothing_behind(tmp_path, moment, number, last_words):
+    script, scratch = tmp_path / "script.py", tmp_path / "scratch"
+    script.write_text(SCRIPT)
+    scratch.mkdir()
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with python_process(script, moment, env={"TMPDIR": str(scratch)}, **pipes) as driver:
+        assert driver.stdout.readline() == "ready\n"
+        family = psutil.Process(driver.pid).children(recursive=True)
+        assert len(family) == 4 or moment == "starting"
+        driver.send_signal(number)
+        assert driver.communicate(timeout=30)[0] == last_words
+    wait_for(lambda: not running(family), "the cluster to end")
+    assert list(scratch.iterdir()) == []

@@ -1,0 +1,35 @@
+import io
+
+from pipeline.runtime.progress import Lines, Silent, console_progress
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def work(progress):
+    with progress.task("[/bold] :smile:", 3000) as advance:
+        progress.note("model [red]x[/] \x1b[2J")
+        for _ in range(3):
+            advance(1000)
+
+
+def test_a_log_gets_plain_lines_on_stderr_and_no_flood(capsys):
+    work(Silent())
+    work(console_progress())
+    assert capsys.readouterr() == ("", "model [red]x[/] ?[2J\n")
+
+
+def test_a_long_task_reports_its_count():
+    stream = io.StringIO()
+    work(Lines(stream, interval=0))
+    assert stream.getvalue().splitlines()[-1] == "[/bold] :smile:: 3,000 of 3,000"
+
+
+def test_a_terminal_gets_bars_with_the_text_as_given(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    stream = Terminal()
+    work(console_progress(stream))
+    for part in ("[/bold] :smile:", "model [red]x[/] ?[2J", "/3000", "\x1b[?25h"):
+        assert part in stream.getvalue()
