@@ -1,0 +1,1 @@
+"""A CVXPY statement compiled once into arrays, and the check of its certificates."""

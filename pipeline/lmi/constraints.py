@@ -1,0 +1,109 @@
+"""Which CVXPY constraints are supported, and the affine expression that each comes down to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from textwrap import shorten
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
+
+from pipeline.errors import InputError
+
+_UNDERSTOOD = {"symmetric", "diag", "PSD", "NSD", "nonneg", "nonpos", "pos", "neg", "bounds"}
+
+
+@dataclass(frozen=True)
+class Piece:
+    """An affine expression that must lie in a cone, with the words that name it in a message."""
+
+    kind: Literal["zero", "nonnegative", "semidefinite"]
+    expression: Any
+    label: str
+
+
+def pieces_of(problem: cp.Problem) -> Iterator[Piece]:
+    for leaf in (*problem.variables(), *problem.parameters()):
+        for key, value in leaf.attributes.items():
+            if key not in _UNDERSTOOD and value is not None and value is not False:
+                raise InputError(f"{leaf.name()} is declared {key}, which is not supported. Use real values.")
+    stated = [(c, f"Constraint {k} ({shorten(str(c), 90)})") for k, c in enumerate(problem.constraints, 1)]
+    implied = [(c, f"The declaration of {v.name()}") for v in problem.variables() for c in v.domain]
+    for constraint, label in (*stated, *implied):
+        for piece in _pieces(constraint, label):
+            yield _checked(piece)
+
+
+def _pieces(constraint: Any, label: str) -> Iterator[Piece]:
+    if isinstance(constraint, PSD):
+        yield Piece("semidefinite", constraint.expr, label)
+    elif isinstance(constraint, Equality | Zero):
+        yield Piece("zero", constraint.expr, label)
+    elif isinstance(constraint, NonNeg):
+        yield Piece("nonnegative", constraint.expr, label)
+    elif isinstance(constraint, Inequality):
+        yield _inequality(-constraint.expr, label)
+    elif isinstance(constraint, SOC):
+        bounds, vectors = constraint.args
+        columns = vectors.T if constraint.axis == 1 else vectors
+        columns = cp.reshape(columns, (vectors.size // bounds.size, bounds.size), order="F")
+        for k in range(bounds.size):
+            yield Piece("semidefinite", _arrow(cp.vec(bounds, order="F")[k], columns[:, k]), label)
+    else:
+        raise InputError(
+            f"{label} is of the kind {type(constraint).__name__}, which is not supported. Use linear equalities "
+            "and inequalities, matrix inequalities and second-order cones."
+        )
+
+
+def _inequality(expression: Any, label: str) -> Piece:
+    """``expression ≥ 0``, where one summand may be a negative multiple of a 2-norm."""
+    summands = list(_summands(expression, 1.0))
+    curved = [(factor, term) for factor, term in summands if not term.is_affine()]
+    if expression.size == 1 and len(curved) == 1:
+        factor, term = curved[0]
+        if factor < 0 and isinstance(term, cp.atoms.Pnorm) and term.p == 2:
+            bound = sum((f * t for f, t in summands if t is not term), cp.Constant(0.0))
+            return Piece("semidefinite", _arrow(bound, factor * term.args[0]), label)
+    return Piece("nonnegative", expression, label)
+
+
+def _summands(expression: Any, factor: float) -> Iterator[tuple[float, Any]]:
+    atoms = cp.atoms.affine
+    if isinstance(expression, atoms.add_expr.AddExpression):
+        for term in expression.args:
+            yield from _summands(term, factor)
+    elif isinstance(expression, atoms.unary_operators.NegExpression):
+        yield from _summands(expression.args[0], -factor)
+    elif (
+        isinstance(expression, cp.multiply)
+        and expression.size == 1
+        and isinstance(expression.args[0], cp.Constant)
+    ):
+        yield from _summands(expression.args[1], factor * expression.args[0].value.item())
+    else:
+        yield factor, expression
+
+
+def _arrow(bound: Any, vector: Any) -> Any:
+    """‖v‖₂ ≤ t holds exactly when [[t, vᵀ], [v, t·I]] ⪰ 0."""
+    t, v = cp.reshape(bound, (1, 1), order="F"), cp.reshape(vector, (vector.size, 1), order="F")
+    return cp.bmat([[t, v.T], [v, t[0, 0] * np.eye(vector.size)]])
+
+
+def _checked(piece: Piece) -> Piece:
+    expression = piece.expression
+    if expression.is_complex() or (piece.kind == "semidefinite" and expression.ndim != 2):
+        raise InputError(f"{piece.label} is complex or a stack of matrices. State it as real matrices.")
+    if not expression.is_affine():
+        raise InputError(
+            f"{piece.label} is not affine in the variables. Of the curved functions only norm(v, 2) <= t is "
+            "supported; restate the others with extra certificate variables, as LMIs or linear constraints."
+        )
+    if not (expression == 0).is_dpp():
+        raise InputError(
+            f"{piece.label} is not affine in the parameters. Make each product or function of parameters a "
+            "parameter of its own, and compute it with the other parameter values."
+        )
+    return piece

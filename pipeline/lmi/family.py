@@ -1,0 +1,138 @@
+"""A problem with certificates as plain arrays: all that solvers, workers and the check ever see."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pipeline.arrays import Floats, Ints
+from pipeline.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Named arrays laid into one vector.
+
+    ``index[name]`` has the array's shape and gives each entry's place in the vector. The two halves of a
+    symmetric matrix share their places; an entry that is always zero has the place -1.
+    """
+
+    index: Mapping[str, Ints]
+
+    @cached_property
+    def size(self) -> int:
+        return 1 + max((int(places.max(initial=-1)) for places in self.index.values()), default=-1)
+
+    def unpack(self, vectors: Floats) -> dict[str, Floats]:
+        """Split (..., size) into arrays of shape (..., *shape)."""
+        padded = np.concatenate([vectors, np.zeros((*vectors.shape[:-1], 1))], axis=-1)
+        return {name: padded[..., places] for name, places in self.index.items()}
+
+    def pack(self, arrays: Mapping[str, ArrayLike], count: int) -> Floats:
+        """Join arrays of shape (count, *shape), or (*shape) if shared, into (count, size)."""
+        vectors = np.zeros((self.size + 1, count))
+        for name, places in self.index.items():
+            value = np.asarray(arrays[name], dtype=float)
+            if value.shape not in (places.shape, (count, *places.shape)):
+                raise InputError(
+                    f"{name} has the shape {value.shape}, but the problem states {places.shape}."
+                )
+            flat = np.broadcast_to(value, (count, *places.shape)).reshape(count, places.size).T
+            order = places.ravel()
+            vectors[order] = flat
+            if order.size > np.unique(order[order >= 0]).size:
+                vectors[-1] = 0
+                if not np.allclose(vectors[order], flat, rtol=1e-12, atol=0, equal_nan=True):
+                    raise InputError(f"{name} lacks the symmetry or the zeros that the problem states.")
+        return vectors[:-1].T
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor:
+    """A map that is affine in the variables x and affine in the parameters p.
+
+    Output ``row[t]`` receives ``weight[t] * x[variable[t]] * p[parameter[t]]``. Both x and p end with a
+    constant 1.
+    """
+
+    n_rows: int
+    row: Ints
+    variable: Ints
+    parameter: Ints
+    weight: Floats
+
+    def select(self, terms: ArrayLike) -> "Tensor":
+        keep = np.asarray(terms)
+        return Tensor(
+            self.n_rows, self.row[keep], self.variable[keep], self.parameter[keep], self.weight[keep]
+        )
+
+    def dense(self, values: Floats, n_variables: int) -> Floats:
+        """The coefficients of x for each sample: (N, n_parameters) gives (N, n_rows, n_variables + 1)."""
+        width = n_variables + 1
+        shape = (self.n_rows * width, values.shape[1] + 1)
+        matrix = sparse.csr_array((self.weight, (self.row * width + self.variable, self.parameter)), shape)
+        flat: Floats = (matrix @ with_ones(values).T).T
+        return flat.reshape(len(values), self.n_rows, width)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Minimise cost·θ + offset so that, for each sample's parameter values p, some certificate ξ gives
+
+        F_b(ξ, θ; p) ≻ 0 for every block b,   and   E(ξ, θ; p) = 0.
+
+    The variables are ordered x = [ξ, θ, 1]. ``blocks`` gives the lower triangles of the F_b, row by row and
+    one block after the other. A linear inequality is a block of size 1.
+    """
+
+    sizes: tuple[int, ...]
+    blocks: Tensor
+    equalities: Tensor
+    cost: Floats
+    offset: float
+    design: Layout
+    certificates: Layout
+    parameters: Layout
+    #: for each row of ``equalities``, the words that name its constraint
+    equality_labels: tuple[str, ...] = ()
+
+    @property
+    def n_variables(self) -> int:
+        return self.certificates.size + self.design.size
+
+    @cached_property
+    def starts(self) -> Ints:
+        """The first row of each block, and one past the last."""
+        return np.cumsum([0, *(d * (d + 1) // 2 for d in self.sizes)])
+
+    @cached_property
+    def places(self) -> Ints:
+        """(3, n_rows): the block, the matrix row and the matrix column of each row of ``blocks``."""
+        triangles = [np.tril_indices(d) for d in self.sizes]
+        return np.hstack([np.stack([np.full(len(i), b), i, j]) for b, (i, j) in enumerate(triangles)])
+
+    def objective(self, theta: Floats) -> float:
+        return float(self.cost @ theta + self.offset)
+
+    def points(self, theta: Floats, certificates: Floats) -> Floats:
+        """x = [ξ, θ, 1] for each certificate."""
+        return with_ones(np.hstack([certificates, np.broadcast_to(theta, (len(certificates), len(theta)))]))
+
+    def with_common_certificates(self) -> "Family":
+        """The classical scenario problem: one certificate serves every sample, and so joins the design."""
+        shift = self.certificates.size
+        moved = {name: np.where(at < 0, -1, at + shift) for name, at in self.design.index.items()}
+        return replace(
+            self,
+            cost=np.concatenate([np.zeros(shift), self.cost]),
+            design=Layout({**self.certificates.index, **moved}),
+            certificates=Layout({}),
+        )
+
+
+def with_ones(rows: Floats) -> Floats:
+    return np.hstack([rows, np.ones((len(rows), 1))])

@@ -1,0 +1,1 @@
+"""Solvers behind one protocol, and the working-set method that drives them."""

@@ -1,0 +1,156 @@
+"""Equalities, eliminated before a solver sees the problem and restored in what it returns."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pipeline.arrays import Bools, Floats
+from pipeline.errors import InputError
+from pipeline.lmi.family import Family, Layout, Tensor, with_ones
+from pipeline.solvers.protocol import Optimum, Point, Solver, Status
+
+_RANK = 1e-11
+_DENSE_ENTRIES = 2**22
+
+
+def design_space(family: Family) -> Floats | None:
+    """T such that [θ, 1] = T·[φ, 1] meets every equality that binds the design alone. None if no θ does."""
+    local, tensor = family.certificates.size, family.equalities
+    fixed = np.setdiff1d(np.arange(tensor.n_rows), tensor.row[tensor.parameter < family.parameters.size])
+    rows = _unit_rows(tensor.dense(np.zeros((1, family.parameters.size)), family.n_variables)[0, fixed])
+    binding = _null_space(rows[:, :local].T).T @ rows[:, local:]
+    binding = binding[np.linalg.norm(binding, axis=1) > _RANK]
+    origin = -np.linalg.pinv(binding[:, :-1], _RANK) @ binding[:, -1]
+    if np.abs(binding @ np.append(origin, 1)).max(initial=0) > 1e-9 * np.abs(binding[:, -1]).max(initial=0):
+        return None
+    space: Floats = linalg.block_diag(_null_space(binding[:, :-1]), 1.0)
+    space[:-1, -1] = origin
+    return space
+
+
+def free_design_count(family: Family) -> int:
+    """n_θ: the design's scalars, less those that equalities fix."""
+    space = design_space(family) if family.equalities.n_rows else None
+    return family.design.size if space is None else max(1, space.shape[1] - 1)
+
+
+def _unit_rows(rows: Floats) -> Floats:
+    norms = np.linalg.norm(rows[..., :-1], axis=-1, keepdims=True)
+    return rows / np.where(norms > 0, norms, 1)
+
+
+def _null_space(matrix: Floats) -> Floats:
+    basis: Floats = linalg.null_space(matrix, _RANK) if matrix.size else np.eye(matrix.shape[1])
+    return basis
+
+
+@lru_cache(maxsize=16)
+def _dense_family(sizes: tuple[int, ...], local: int, cost: tuple[float, ...]) -> Family:
+    """A family whose parameters are its coefficients themselves."""
+    rows, width = sum(d * (d + 1) // 2 for d in sizes), local + len(cost)
+    every = np.arange(rows * width)
+    blocks = Tensor(rows, every // width, every % width, every, np.ones(len(every)))
+    layouts = (Layout({"all": np.arange(size)}) for size in (len(cost) - 1, local, len(every)))
+    return Family(
+        sizes, blocks, replace(blocks.select(every[:0]), n_rows=0), np.array(cost[:-1]), cost[-1], *layouts
+    )
+
+
+class _Reduction:
+    """x = T(p)·[η, φ, 1] meets the equalities for every η and φ.
+
+    The basis for η is one typical sample's, projected onto each sample's own null space, so that one η means
+    much the same for all samples and a warm start keeps its worth.
+    """
+
+    def __init__(self, family: Family, space: Floats, typical: Floats) -> None:
+        self.original, self.space = family, space
+        self.basis = _null_space(self._equalities(typical[None])[0][0])
+        cost = np.append(family.cost, family.offset) @ space
+        self.family = _dense_family(family.sizes, self.basis.shape[1], tuple(cost))
+
+    def _equalities(self, values: Floats) -> tuple[Floats, Floats]:
+        rows = _unit_rows(self.original.equalities.dense(values, self.original.n_variables))
+        local = self.original.certificates.size
+        return rows[..., :local], rows[..., local:]
+
+    def maps(self, values: Floats) -> Floats:
+        own, rest = self._equalities(values)
+        inverse = np.linalg.pinv(own, _RANK)
+        top = np.concatenate(
+            [self.basis - inverse @ (own @ self.basis), -inverse @ rest @ self.space], axis=2
+        )
+        top[np.abs(top) < 1e-15 * np.abs(top).max(axis=1, keepdims=True, initial=0)] = 0
+        bottom = np.hstack([np.zeros((len(self.space), self.basis.shape[1])), self.space])
+        return np.concatenate([top, np.broadcast_to(bottom, (len(values), *bottom.shape))], axis=1)
+
+    def require_solvable(self, values: Floats) -> None:
+        own, rest = self._equalities(values)
+        left = (rest - own @ np.linalg.pinv(own, _RANK) @ rest) @ self.space
+        if (np.abs(left) > 1e-8 * (1 + np.abs(rest) @ np.abs(self.space))).any():
+            row = int(np.abs(left).max(axis=(0, 2)).argmax())
+            raise InputError(
+                f"{self.original.equality_labels[row]} is an equality that depends on the parameters and that "
+                "no certificate can absorb, so one design cannot meet it for different samples. Give it a "
+                "certificate variable of its own, or relax it to inequalities."
+            )
+
+    def values(self, values: Floats, maps: Floats) -> Floats:
+        blocks = self.original.blocks.dense(values, self.original.n_variables)
+        reduced = blocks @ maps
+        reduced[np.abs(reduced) < 1e-14 * (np.abs(blocks) @ np.abs(maps))] = 0
+        return reduced.reshape(len(values), -1)
+
+    def phi(self, theta: Floats) -> Floats:
+        return self.space[:-1, :-1].T @ (theta - self.space[:-1, -1])
+
+    def lift(self, point: Point, maps: Floats) -> Point:
+        x = np.einsum("nij,nj->ni", maps, self.family.points(point.theta, point.certificates))
+        theta = self.space[:-1] @ with_ones(point.theta[None])[0]
+        return Point(theta, x[:, : self.original.certificates.size])
+
+
+@dataclass(frozen=True)
+class Eliminating:
+    """Lets a solver for inequalities take a family that has equalities too."""
+
+    inner: Solver
+
+    def optimise(self, family: Family, values: Floats) -> Optimum:
+        space = design_space(family)
+        if space is None:
+            return Optimum(Status.INFEASIBLE)
+        if space.shape[1] == 1:
+            raise InputError("The equalities fix every design variable, so there is nothing to design.")
+        reduction = _Reduction(family, space, values[0])
+        reduction.require_solvable(values)
+        maps = reduction.maps(values)
+        optimum = self.inner.optimise(reduction.family, reduction.values(values, maps))
+        return replace(optimum, path=tuple(reduction.lift(point, maps) for point in optimum.path))
+
+    def anchor(self, family: Family, theta: Floats, value: Floats) -> Any:
+        reduction = self._reduction(family, value)
+        reduced = reduction.values(value[None], reduction.maps(value[None]))
+        anchor = self.inner.anchor(reduction.family, reduction.phi(theta), reduced[0])
+        return anchor and (reduction, anchor)
+
+    def search(self, family: Family, theta: Floats, values: Floats, anchor: Any) -> tuple[Floats, Bools]:
+        reduction, inner_anchor = anchor or (self._reduction(family, values[0]), None)
+        phi, certificates, refuted = reduction.phi(theta), [], []
+        batch = max(8, _DENSE_ENTRIES // (family.blocks.n_rows * (family.n_variables + 1)))
+        for part in np.split(values, range(batch, len(values), batch)):
+            maps = reduction.maps(part)
+            eta, none = self.inner.search(reduction.family, phi, reduction.values(part, maps), inner_anchor)
+            certificates.append(reduction.lift(Point(phi, eta), maps).certificates)
+            refuted.append(none)
+        return np.concatenate(certificates), np.concatenate(refuted)
+
+    @staticmethod
+    def _reduction(family: Family, typical: Floats) -> _Reduction:
+        space = design_space(family)
+        if space is None:
+            raise InputError("The equalities contradict each other, so no design can be validated.")
+        return _Reduction(family, space, typical)

@@ -1,0 +1,131 @@
+"""The native design: first find a strictly feasible point, then follow the central path from it.
+
+From a feasible start every iterate stays feasible, so the whole path offers designs with certificates.
+"""
+
+import numpy as np
+
+from pipeline.arrays import Floats
+from pipeline.lmi.check import Check
+from pipeline.lmi.family import Family, with_ones
+from pipeline.solvers.native.kernels import design_iteration
+from pipeline.solvers.native.plan import (
+    COST_SCALE,
+    ETA,
+    FREE_DESCENT,
+    GAP,
+    KAPPA,
+    STEP,
+    Workspace,
+    in_lanes,
+    plan_for,
+)
+from pipeline.solvers.native.simd import LANES
+from pipeline.solvers.protocol import Optimum, Point, Status
+from pipeline.solvers.scaling import Anchor, cold_anchor, inverse_factors
+
+#: "No solution" means none within this factor of the problem's own scale.
+REACH = 1e16
+_MOST_ITERATIONS = 300
+_STEP_FRACTION = 0.95
+#: The gap can sink to 1e-7 on a plateau well above the optimum, so the path is followed far beyond need.
+_TARGET_GAP = 1e-11
+_ACCEPTABLE_GAP = 1e-5
+#: An objective is unbounded once it has fallen by this many times the room around the first feasible point.
+_RUNAWAY = 1e12
+
+
+class Iterates:
+    """The interior-point iterates of one problem. With ``theta`` given, only the certificates move."""
+
+    def __init__(self, family: Family, values: Floats, theta: Floats | None = None) -> None:
+        self.family, self.values = family, values
+        self.plan = plan_for(family, theta is None)
+        self.parameters = in_lanes(with_ones(values))
+        self.work = Workspace(self.plan, len(self.parameters))
+        self.cost = np.zeros((family.design.size, LANES))
+        cold = cold_anchor(family, values)
+        x = cold.x if theta is None else family.points(theta, np.zeros((1, family.certificates.size)))[0]
+        self.restart(np.tile(x, (len(values), 1)), np.tile(cold.flat, (len(values), 1)))
+
+    def restart(self, x: Floats, factors: Floats) -> None:
+        fields = self.work.fields
+        fields.x[:], fields.g[:], fields.lam[:], fields.scalars[:] = in_lanes(x), in_lanes(factors), 1, 0
+        fields.scalars[:, [KAPPA, ETA]] = 1
+        fields.scalars[:, GAP] = fields.lam.size if self.plan.shape.shared else self.plan.shape.degree
+        self.first = True
+
+    def step(self) -> bool:
+        """Take one step, and say whether the method still makes progress."""
+        design_iteration(self.plan, self.work.memory, self.parameters, self.cost, self.first, _STEP_FRACTION)
+        self.first = False
+        return self.work.scalar(STEP) > 1e-6 and self.work.scalar(GAP) > 0
+
+    @property
+    def x(self) -> Floats:
+        return self.work.by_sample(self.work.fields.x)[: len(self.values)]
+
+    @property
+    def point(self) -> Point:
+        x, local = self.x, self.family.certificates.size
+        return Point(x[0, local:-1], x[:, :local])
+
+    @property
+    def out_of_reach(self) -> bool:
+        return self.work.scalar(KAPPA) > REACH * self.work.scalar(ETA)
+
+    def find_interior(self) -> Status:
+        check = Check.of(self.family)
+        for _ in range(_MOST_ITERATIONS):
+            if not self.step():
+                break
+            point = self.point
+            if check(point.theta, point.certificates, self.values).all():
+                return Status.SOLVED
+            if self.out_of_reach:
+                return Status.INFEASIBLE
+        return Status.UNDECIDED
+
+
+def optimise(family: Family, values: Floats) -> Optimum:
+    iterates = Iterates(family, values)
+    status = iterates.find_interior()
+    if status is not Status.SOLVED:
+        return Optimum(status)
+    x, path, gaps = iterates.x, [iterates.point], [np.inf]
+    iterates.restart(x, np.hstack([g.reshape(len(x), -1) for g in inverse_factors(family, x, values)]))
+    iterates.cost[:] = family.cost[:, None]
+    scalar, objectives = iterates.work.scalar, [family.objective(path[0].theta)]
+    if not family.cost.any():
+        return Optimum(Status.SOLVED, objectives[0], 1.0, tuple(path))
+    while len(path) < _MOST_ITERATIONS and iterates.step():
+        path.append(iterates.point)
+        objectives.append(family.objective(path[-1].theta))
+        ran_away = (objectives[0] - objectives[-1]) * scalar(COST_SCALE) > _RUNAWAY
+        if scalar(FREE_DESCENT) or (ran_away and iterates.out_of_reach):
+            return Optimum(Status.UNBOUNDED)
+        gaps.append((scalar(GAP) + scalar(KAPPA)) / scalar(COST_SCALE))
+        if iterates.out_of_reach or gaps[-1] <= _TARGET_GAP * max(
+            abs(objectives[-1]), _TARGET_GAP * abs(objectives[0] - objectives[-1])
+        ):
+            break
+    best = int(np.nanargmin(np.add(objectives, gaps)))
+    # An optimum that cannot be told from zero is judged against the way that the objective has come.
+    descent = objectives[0] - objectives[best]
+    unit = (
+        descent
+        if abs(objectives[best]) < max(1e3 * gaps[best], 0) < 1e-9 * descent
+        else abs(objectives[best])
+    )
+    if not gaps[best] <= _ACCEPTABLE_GAP * unit:
+        return Optimum(Status.UNDECIDED)
+    return Optimum(Status.SOLVED, objectives[best], unit, tuple(path[: best + 1]))
+
+
+def centred_anchor(family: Family, theta: Floats, value: Floats) -> Anchor | None:
+    """A small, well-centred certificate of one sample, from which the others' are a step or two away."""
+    iterates = Iterates(family, value[None], theta)
+    if iterates.find_interior() is not Status.SOLVED:
+        return None
+    x = iterates.x
+    return Anchor(x[0], tuple(g[0] for g in inverse_factors(family, x, value[None])))
