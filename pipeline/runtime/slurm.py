@@ -1,7 +1,9 @@
 """Workers as SLURM jobs, through dask-jobqueue, with the scheduler in the driver."""
 
+import importlib
 import logging
 import shutil
+import signal
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -24,6 +26,7 @@ def slurm_cluster(settings: ClusterSettings, preload: Sequence[str]) -> Iterator
     if shutil.which("sbatch") is None:
         raise InputError("cluster=slurm needs sbatch on the PATH. Run on a login node, or use cluster=local.")
     try:
+        _import_jobqueue()
         from dask_jobqueue.slurm import SLURMCluster, SLURMJob
     except ImportError as error:
         raise InputError("cluster=slurm needs dask-jobqueue: install swc-pipeline[slurm].") from error
@@ -35,12 +38,11 @@ def slurm_cluster(settings: ClusterSettings, preload: Sequence[str]) -> Iterator
             self.status = Status.closed
 
     jobs = -(-(settings.workers or settings.cores) // settings.cores)
-    options = job_options(settings, preload)
+    options: dict[str, Any] = {**_job_options(settings, preload), "job_cls": Job}
     with ExitStack() as stack:
         try:
             cluster: Any = SLURMCluster(
                 scheduler_options={"dashboard": False, "dashboard_address": _PRIVATE_PAGES},
-                job_cls=Job,
                 silence_logs=logging.ERROR,
                 **options,
             )
@@ -61,7 +63,7 @@ def slurm_cluster(settings: ClusterSettings, preload: Sequence[str]) -> Iterator
         yield DaskExecutor(client, settings.timeout, advice, jobs * settings.cores)
 
 
-def job_options(settings: ClusterSettings, preload: Sequence[str]) -> dict[str, Any]:
+def _job_options(settings: ClusterSettings, preload: Sequence[str]) -> dict[str, Any]:
     """Return dask-jobqueue's arguments for a job with one single-threaded worker on each core."""
     security = tls_security(settings)
     return {
@@ -87,6 +89,19 @@ def job_options(settings: ClusterSettings, preload: Sequence[str]) -> dict[str, 
         "security": security,
         "protocol": "tls://" if security else "tcp://",
     }
+
+
+def _import_jobqueue() -> None:
+    """Importing dask-jobqueue makes Ctrl-C exit with status 0, as if the run were done. Undo that."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        importlib.import_module("dask_jobqueue")
+    except ValueError as error:  # Only the main thread may set a handler.
+        raise InputError(
+            "To use cluster=slurm in a thread, first import dask_jobqueue outside it."
+        ) from error
+    if signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
 
 
 async def _submit(cluster: Any, jobs: int) -> None:

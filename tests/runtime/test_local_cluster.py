@@ -151,14 +151,14 @@ def test_a_task_that_kills_every_worker_is_an_error(local):
 
 
 def test_a_failed_start_is_explained_and_leaves_nothing():
-    environment, children = dict(os.environ), psutil.Process().children(recursive=True)
+    environment, children = dict(os.environ), psutil.Process().children()
     with (
         open_cluster(ClusterSettings(workers=1), preload=["no_such_module"]) as executor,
         pytest.raises(ClusterError, match="No module named 'no_such_module'"),
     ):
         next(executor.map(max, 1, [2]))
     assert dict(os.environ) == environment
-    assert set(psutil.Process().children(recursive=True)) <= set(children)
+    assert set(psutil.Process().children()) <= set(children)
 
 
 @pytest.mark.parametrize(

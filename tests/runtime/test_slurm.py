@@ -13,9 +13,9 @@ from tests.services import python_process
 LOOPBACK = next(
     name for name, addresses in psutil.net_if_addrs().items() if "127.0.0.1" in [a.address for a in addresses]
 )
-# In a process of its own, since dask-jobqueue installs signal and exit handlers.
+# In a process of its own, to see what importing dask-jobqueue does and what is printed at exit.
 DRIVER = """
-import sys
+import signal, sys
 from pipeline.errors import ClusterError
 from pipeline.runtime.cluster import open_cluster
 from pipeline.runtime.settings import ClusterSettings
@@ -23,11 +23,13 @@ settings = ClusterSettings(
     kind="slurm", workers=3, cores=2, queue="short", account=42, walltime=43200, timeout=0.3,
     directives=["--qos=low"], prologue=["module load python"], interface=sys.argv[1],
 )
+on_interrupt = signal.getsignal(signal.SIGINT)
 try:
     with open_cluster(settings, preload=["colorsys"]) as executor:
         next(executor.map(max, 1, [2]))
 except ClusterError as error:
     print(error)
+assert signal.getsignal(signal.SIGINT) is on_interrupt
 """
 
 
@@ -38,7 +40,9 @@ def drive(folder, sbatch):
     env = {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with python_process("-c", DRIVER, LOOPBACK, env=env, cwd=folder, **pipes) as driver:
-        return driver.communicate(timeout=60)[0]
+        output = driver.communicate(timeout=60)[0]
+    assert "Traceback" not in output
+    return output
 
 
 def test_jobs_are_submitted_and_cancelled_if_they_never_start(tmp_path):
@@ -57,7 +61,6 @@ def test_jobs_are_submitted_and_cancelled_if_they_never_start(tmp_path):
 def test_sbatchs_refusal_is_passed_on(tmp_path):
     output = drive(tmp_path, "echo invalid partition >&2; exit 1")
     assert output.startswith("Cannot start workers on SLURM: invalid partition")
-    assert "Traceback" not in output
 
 
 def test_what_is_missing_is_named(tmp_path, monkeypatch):
@@ -65,6 +68,6 @@ def test_what_is_missing_is_named(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="sbatch"), open_cluster(ClusterSettings(kind="slurm")):
         pass
     (tmp_path / "sbatch").touch(0o755)
-    monkeypatch.setitem(sys.modules, "dask_jobqueue.slurm", None)
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", None)
     with pytest.raises(InputError, match=r"\[slurm\]"), open_cluster(ClusterSettings(kind="slurm")):
         pass

@@ -1,4 +1,5 @@
 import itertools
+import resource
 import shutil
 import tracemalloc
 
@@ -209,6 +210,19 @@ def test_a_stop_before_any_write_is_resumable(tmp_path, monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             job(tmp_path / str(moment))
         assert job(tmp_path / str(moment)) == unbroken
+
+
+def test_running_out_of_space_within_a_chunk_is_resumable(store):
+    writer, limits = fill(store, until=2), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20, limits[1]))
+    try:
+        with pytest.raises(StoreError, match="Free some space"):
+            writer.write(2, chunk(2))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert store.chunked("step/check", 10, 3, LAYOUT).finished == 2
+    fill(store).complete({})
+    assert_array_equal(store.read("step/check", "x"), X)
 
 
 def test_memory_stays_flat(store):
