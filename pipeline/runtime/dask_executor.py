@@ -27,6 +27,30 @@ _SMALL_JOB = 64 << 10  # Bytes that ride along with every task for less than a s
 _POLL_SECONDS = 1.0
 
 
+class OwnClient(Client):
+    """A client that we close ourselves, also when it fails to connect.
+
+    Dask leaves that to `__del__`, which deadlocks if the collector calls it while another client starts.
+    """
+
+    def __init__(self, address: Any, **options: Any) -> None:
+        try:
+            super().__init__(address, set_as_default=False, **options)  # type: ignore[no-untyped-call]
+        except BaseException:
+            with suppress(Exception):  # It may be only half built.
+                self.disconnect()
+                self._loop_runner.stop()  # type: ignore[no-untyped-call]  # Left running by a bad address.
+            raise
+
+    def disconnect(self) -> None:
+        """Close, without waiting long for a scheduler that does not answer."""
+        with suppress(TimeoutError):
+            self.close(timeout=2)  # type: ignore[no-untyped-call]
+
+    def __del__(self) -> None:
+        """Do nothing."""
+
+
 @dataclass
 class _Task:
     index: int

@@ -63,9 +63,9 @@ class _LocalExecutor:
         yield from self._executor.map(function, shared, items)
 
     def _connect(self) -> Executor:
-        from distributed import Client, Security
+        from distributed import Security
 
-        from pipeline.runtime.dask_executor import DaskExecutor
+        from pipeline.runtime.dask_executor import DaskExecutor, OwnClient
 
         assert self._process.stdout is not None
         ready, _, _ = select.select([self._process.stdout], [], [], self._timeout)
@@ -73,16 +73,15 @@ class _LocalExecutor:
         if not address:
             raise self._failure("stopped as it started" if ready else f"was not up after {self._timeout:g} s")
         try:
-            client = Client(
+            client = OwnClient(
                 address,
                 timeout=self._timeout,
-                set_as_default=False,
                 direct_to_workers=True,
                 security=Security(require_encryption=False),
             )
         except OSError as error:
             raise self._failure("cannot be reached") from error
-        self._stack.callback(client.close, timeout=2)
+        self._stack.callback(client.disconnect)
         advice = "Check the machine's free memory, or use cluster=inline."
         return DaskExecutor(client, self._timeout, advice, self.workers)
 

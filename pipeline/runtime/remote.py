@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from distributed import Client, Security
+from distributed import Security
 
 from pipeline.errors import ClusterError, InputError
 from pipeline.runtime.cluster import Executor
 from pipeline.runtime.credentials import redact, scrub
-from pipeline.runtime.dask_executor import DaskExecutor
+from pipeline.runtime.dask_executor import DaskExecutor, OwnClient
 from pipeline.runtime.settings import ClusterSettings
 
 
@@ -24,7 +24,7 @@ def remote_cluster(settings: ClusterSettings) -> Iterator[Executor]:
     if security and "://" not in address:
         address = f"tls://{address}"
     try:
-        client = Client(address, timeout=settings.timeout, security=security, set_as_default=False)
+        client = OwnClient(address, timeout=settings.timeout, security=security)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot use the scheduler address {redact(address)}: {scrub(str(error), address)}. Give "
@@ -42,7 +42,7 @@ def remote_cluster(settings: ClusterSettings) -> Iterator[Executor]:
         executor.wait_until_ready()
         yield executor
     finally:
-        client.close(timeout=5)
+        client.disconnect()
 
 
 def tls_security(settings: ClusterSettings) -> Security | None:

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from distributed import Client, Status
+from distributed import Status
 
 from pipeline.errors import ClusterError, InputError
 from pipeline.runtime.cluster import Executor
-from pipeline.runtime.dask_executor import DaskExecutor
+from pipeline.runtime.dask_executor import DaskExecutor, OwnClient
 from pipeline.runtime.local import THREAD_LIMITS
 from pipeline.runtime.remote import tls_security
 from pipeline.runtime.settings import ClusterSettings
@@ -48,14 +48,14 @@ def slurm_cluster(settings: ClusterSettings, preload: Sequence[str]) -> Iterator
             )
             stack.callback(cluster.close)
             cluster.sync(_submit, cluster, jobs)
-            client = Client(cluster, timeout=settings.timeout, set_as_default=False)
+            client = OwnClient(cluster, timeout=settings.timeout)
         except (RuntimeError, ValueError, OSError) as error:
             reason = str(error).rpartition("stderr:")[2].strip()
             raise ClusterError(
                 f"Cannot start workers on SLURM: {reason}\nCheck cluster.queue, account, cores, memory, "
                 "walltime and interface."
             ) from error
-        stack.callback(client.close, timeout=5)
+        stack.callback(client.disconnect)
         advice = (
             "See whether `squeue` shows the jobs waiting, read their logs, and check that the nodes reach "
             "this machine on cluster.interface."

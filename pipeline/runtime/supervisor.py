@@ -23,6 +23,7 @@ from typing import Any, NoReturn
 
 _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
 _RESTART_SECONDS = 0.1
+_GRACE_SECONDS = 2.0
 
 # Dask's profiler, monitors and web pages take CPU from the workers, and nobody looks at them here.
 _CONFIG = {
@@ -47,6 +48,7 @@ _CONFIG = {
 class _Supervisor:
     def __init__(self, workers: int) -> None:
         self._workers = workers
+        self._pid = os.getpid()
         self._children: set[int] = set()
         self._scratch = tempfile.mkdtemp(prefix="swc-cluster-")
         self._driver = os.dup(1)
@@ -108,6 +110,10 @@ class _Supervisor:
 
     def _end_with_the_driver(self) -> None:
         os.read(0, 1)
+        if os.getppid() == self._pid:  # It removes the scratch folder once nobody can write there.
+            with suppress(ProcessLookupError):
+                os.kill(self._pid, signal.SIGTERM)
+            time.sleep(_GRACE_SECONDS)
         shutil.rmtree(self._scratch, ignore_errors=True)
         os.killpg(0, signal.SIGKILL)
 

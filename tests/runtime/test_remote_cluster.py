@@ -1,5 +1,6 @@
 import os
 import sys
+import threading
 import time
 
 import psutil
@@ -101,9 +102,11 @@ def test_a_worker_that_joins_later_checks_the_version_itself():
 
 
 def test_an_unreachable_scheduler_ends_with_advice(tmp_path):
+    threads = set(threading.enumerate())
     with refusing_port() as port, pytest.raises(ClusterError, match=r"Cannot reach.*within 0\.3 s"):
         squares(ClusterSettings(kind="remote", address=f"127.0.0.1:{port}", timeout=0.3))
     with pytest.raises(ClusterError, match="--scheduler-file"):
         squares(ClusterSettings(kind="remote", scheduler_file=str(tmp_path / "absent"), timeout=0.1))
     with pytest.raises(InputError, match="tcp://HOST:PORT"):
         squares(ClusterSettings(kind="remote", address="nosuch://127.0.0.1:1"))
+    assert "IO loop" not in {thread.name for thread in set(threading.enumerate()) - threads}
