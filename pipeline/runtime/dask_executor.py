@@ -39,7 +39,7 @@ class OwnClient(Client):
         except BaseException:
             with suppress(Exception):  # It may be only half built.
                 self.disconnect()
-                self._loop_runner.stop()  # type: ignore[no-untyped-call]  # Left running by a bad address.
+                self._loop_runner.stop()  # Left running by a bad address.
             raise
 
     def disconnect(self) -> None:
