@@ -1,1 +1,53 @@
-"""Scenario optimisation with certificates."""
+"""Scenario optimisation with certificates, and certified anti-windup design.
+
+The public API is the names in ``__all__``, described in ``docs/api.md``. Everything else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pipeline.errors import ClusterError, InputError, NoDesignError, PipelineError, StoreError
+
+if TYPE_CHECKING:
+    from pipeline.antiwindup.model import Model
+    from pipeline.antiwindup.signals import Pulse, SquareWave, Step
+    from pipeline.antiwindup.simulation import simulate
+    from pipeline.api.functions import analyze, load, solve, synthesize
+    from pipeline.api.result import Result
+    from pipeline.stages.problem import Problem
+
+__all__ = [
+    "ClusterError",
+    "InputError",
+    "Model",
+    "NoDesignError",
+    "PipelineError",
+    "Problem",
+    "Pulse",
+    "Result",
+    "SquareWave",
+    "Step",
+    "StoreError",
+    "analyze",
+    "load",
+    "simulate",
+    "solve",
+    "synthesize",
+]
+
+# Imported on first use, so that workers and `--help` load only what they need.
+_HOMES = {
+    "antiwindup.model": ("Model",),
+    "antiwindup.signals": ("Pulse", "SquareWave", "Step"),
+    "antiwindup.simulation": ("simulate",),
+    "api.functions": ("analyze", "load", "solve", "synthesize"),
+    "api.result": ("Result",),
+    "stages.problem": ("Problem",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -19,3 +19,9 @@ class StoreError(PipelineError):
 
 class ClusterError(PipelineError):
     """The cluster cannot be reached, has no workers, or keeps losing them."""
+
+
+class NoDesignError(PipelineError):
+    """A command needs a certified design, and the run has none."""
+
+    exit_status = 3

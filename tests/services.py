@@ -117,9 +117,7 @@ def make_certificate(folder):
     folder.mkdir(exist_ok=True)
     cert_file, key_file = folder / "cert.pem", folder / "key.pem"
     cert_file.write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
-    key_file.write_bytes(
-        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    )
+    key_file.write_bytes(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
     return {"tls_ca_file": str(cert_file), "tls_cert": str(cert_file), "tls_key": str(key_file)}
 
 

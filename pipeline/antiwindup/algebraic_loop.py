@@ -110,8 +110,7 @@ class AlgebraicLoop:
                 faces.append((side * K[k], 0.0, (*pattern[:k], 0, *pattern[k + 1 :])))
             else:  # |u_k| ≤ ū_k.
                 faces += [
-                    (-new * free_u[k], self._saturation[k], (*pattern[:k], new, *pattern[k + 1 :]))
-                    for new in (-1, 1)
+                    (-new * free_u[k], self._saturation[k], (*pattern[:k], new, *pattern[k + 1 :])) for new in (-1, 1)
                 ]
         H, h, beyond = zip(*faces, strict=True)
         return Region(pattern, offset, K, np.array(H), np.array(h), beyond)

@@ -71,9 +71,7 @@ def to_mat(path: str | os.PathLike[str], fields: Mapping[str, Any], model: Model
     try:
         Path(path).write_bytes(content.getvalue())
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Choose a file in a writable folder."
-        ) from None
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose a file in a writable folder.") from None
 
 
 def _labels(widths: Mapping[str, int]) -> list[str]:
@@ -115,9 +113,7 @@ def _value(value: Any, where: str) -> Any:
             return str(value)
         return array.astype(float)
     if array.ndim == 0:
-        raise InputError(
-            f"{where} is {shown(value)}, but a .mat file takes numbers, text, lists and mappings."
-        )
+        raise InputError(f"{where} is {shown(value)}, but a .mat file takes numbers, text, lists and mappings.")
     cells = np.empty(array.shape, dtype=object)
     for index in np.ndindex(array.shape):
         cells[index] = _value(array[index], where)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from decimal import ROUND_DOWN, Context
 from typing import Literal
 
 import numpy as np
@@ -22,17 +23,24 @@ class Goal:
     ``region``: 1/scale², where the hull of ±``shape`` (vertices × n), times the scale, is attracted to 0.
     ``max_energy``: 1/s², where the state stays bounded for all inputs with ‖w‖₂ ≤ s.
 
-    The last two may have no finite limit, so their search stops at ``ceiling``.
+    The last two may have no finite limit, so their search stops at ``ceiling``. The LMIs only get easier as a
+    saturation level rises, so a ``saturation_tolerance`` is met by certifying the lowest level that it allows.
     """
 
     name: GoalName = "l2_gain"
     s: float = 1.0
     shape: Floats | None = None
     ceiling: float = math.inf
+    saturation_tolerance: float = 0.0
 
     @property
     def is_global(self) -> bool:
         return self.name == "l2_gain" and math.isinf(self.s)
+
+    @property
+    def field(self) -> str:
+        """The name of the goal's figure in a result."""
+        return {"l2_gain": "gamma", "region": "scale", "max_energy": "s"}[self.name]
 
     def figure(self, level: float) -> float:
         """γ, the scale or s."""
@@ -77,8 +85,9 @@ class LoopParameters:
     def __call__(self, samples: Floats) -> dict[str, Floats]:
         loop = closed_loop(self.model, samples)
         s = self.goal.s if self.goal.name == "l2_gain" else 1.0
+        lowest = loop.saturation * (1 - self.goal.saturation_tolerance)
         matrices = {field.name: getattr(loop, field.name) for field in fields(ClosedLoop)}
-        return matrices | {"headroom": (loop.saturation / s) ** 2}
+        return matrices | {"headroom": (lowest / s) ** 2}
 
 
 def gain_and_multiplier(x: Floats, u: Floats) -> tuple[Floats, Floats]:
@@ -92,3 +101,15 @@ def gain_and_multiplier(x: Floats, u: Floats) -> tuple[Floats, Floats]:
     shifted = x.copy()
     shifted[len(x) - len(u) :] += np.diag(positive - diagonal)
     return shifted / positive, np.diag(positive)
+
+
+def rounded_gain(gain: Floats, digits: int, max_gain: float | None) -> Floats:
+    """The gain to some significant digits. An entry that would pass ``max_gain`` is rounded towards zero."""
+
+    def entry(value: float) -> float:
+        nearest = float(Context(digits).create_decimal_from_float(value))
+        if max_gain is None or abs(nearest) <= max_gain:
+            return nearest
+        return float(Context(digits, ROUND_DOWN).create_decimal_from_float(value))
+
+    return np.array([[entry(value) for value in row] for row in gain.tolist()])

@@ -14,28 +14,32 @@ from pipeline.lmi.compiler import compile_family
 from pipeline.lmi.family import Family
 
 
-def analysis_family(dims: Dims, goal: Goal, gain: Floats) -> Family:
+def analysis_family(dims: Dims, goal: Goal, gain: Floats, loop_margin: float | None = None) -> Family:
     """θ = level; the certificates are Q, Y and U."""
-    lmis = _Lmis(dims, goal)
-    constraints = [*lmis.of(gain @ lmis.U), cp.diag(lmis.U) >= 0]
-    return lmis.compile(constraints, design=[], certificates=[lmis.U])
+    lmis = _Lmis(dims, goal, loop_margin)
+    return lmis.compile([*lmis.of(gain @ lmis.U), lmis.positive_U], design=[], certificates=[lmis.U])
+
+
+def proof_family(dims: Dims, goal: Goal, loop_margin: float | None) -> Family:
+    """The analysis LMIs of any gain, for checking only: X = D_aw·U is given with each certificate."""
+    lmis = _Lmis(dims, goal, loop_margin)
+    X = cp.Variable((dims.n_c + dims.n_u, dims.n_u), name="X")
+    return lmis.compile([*lmis.of(X), lmis.positive_U], design=[], certificates=[lmis.U, X])
 
 
 def synthesis_family(dims: Dims, goal: Goal, limits: GainLimits) -> Family:
     """θ = (level, U, X) with X = D_aw·U; the certificates are Q and Y."""
-    lmis = _Lmis(dims, goal)
+    lmis = _Lmis(dims, goal, limits.loop_margin)
     free = limits.free_entries(dims.n_c, dims.n_u)
-    entries, U = cp.Variable(free.shape, name="X"), lmis.U
+    entries = cp.Variable(free.shape, name="X")
     X = cp.multiply(free, entries)
     constraints = list(lmis.of(X))
     if limits.binding:  # Otherwise `gain_and_multiplier` makes U positive at no cost.
-        constraints.append(cp.diag(U) >= 0)
+        constraints.append(lmis.positive_U)
     if limits.max_gain is not None and free.any():
-        bound, at = limits.max_gain * np.ones(free.shape) @ U, np.nonzero(free)
+        bound, at = limits.max_gain * np.ones(free.shape) @ lmis.U, np.nonzero(free)
         constraints += [X[at] <= bound[at], -bound[at] <= X[at]]
-    if limits.loop_margin is not None:
-        constraints.append(_he(U - lmis.D_uq @ U - lmis.D_uv @ X) >> 2 * limits.loop_margin * U)
-    return lmis.compile(constraints, design=[U, entries], certificates=[])
+    return lmis.compile(constraints, design=[lmis.U, entries], certificates=[])
 
 
 def _he(matrix: Any) -> Any:
@@ -43,13 +47,14 @@ def _he(matrix: Any) -> Any:
 
 
 class _Lmis:
-    def __init__(self, dims: Dims, goal: Goal) -> None:
-        self.dims, self.goal = dims, goal
+    def __init__(self, dims: Dims, goal: Goal, loop_margin: float | None) -> None:
+        self.dims, self.goal, self.loop_margin = dims, goal, loop_margin
         n, n_u = dims.n, dims.n_u
         self.level = cp.Variable(name="level")
         self.Q = cp.Variable((n, n), symmetric=True, name="Q")
         self.Y = cp.Variable((n_u, n), name="Y")
         self.U = cp.Variable((n_u, n_u), diag=True, name="U")
+        self.positive_U = cp.diag(self.U) >= 0
         self.D_uq = cp.Parameter((n_u, n_u), name="D_uq")
         self.D_uv = cp.Parameter((n_u, dims.n_c + n_u), name="D_uv")
 
@@ -60,6 +65,8 @@ class _Lmis:
             level = cp.reshape(self.level, (1, 1), order="C")
             for v in self.goal.shape[:, :, None]:
                 yield cp.bmat([[level, v.T], [v, self.Q]]) >> 0
+        if self.loop_margin is not None:
+            yield _he(self.U - self.D_uq @ self.U - self.D_uv @ X) >> 2 * self.loop_margin * self.U
         if math.isfinite(self.goal.ceiling):
             yield self.level >= self.goal.level(self.goal.ceiling)
 

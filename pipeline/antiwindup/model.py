@@ -108,7 +108,7 @@ class Model:
     @classmethod
     def builtin(cls, name: str) -> Self:
         """One of the models that ship with the package."""
-        files = {path.stem: path for path in sorted((conf_dir() / "model").glob("*.yaml"))}
+        files = {path.stem: path for path in sorted((conf_dir() / "models").glob("*.yaml"))}
         if name not in files:
             raise InputError(f"There is no built-in model {shown(name)}. {choices(name, files)}")
         return cls.from_file(files[name])

@@ -74,9 +74,7 @@ class ControlLoop:
             "y,w": (np.eye(n_y + n_w, n_y), np.eye(n_y + n_w, n_w, -n_y)),
         }
         if self.controller_input not in wirings:
-            raise InputError(
-                f"controller_input is {shown(self.controller_input)}. Give 'error', 'y' or 'y,w'."
-            )
+            raise InputError(f"controller_input is {shown(self.controller_input)}. Give 'error', 'y' or 'y,w'.")
         from_y, from_w = wirings[self.controller_input]
         A, B, C, D = system
         if D.shape != (n_u, len(from_y)):

@@ -49,8 +49,7 @@ class Signal:
         amplitude = np.asarray(self.amplitude, dtype=float)
         if amplitude.ndim and n_w not in (None, amplitude.size):
             raise InputError(
-                f"amplitude has {amplitude.size} entries, but w has {n_w}. "
-                "Give one number, or one for each channel."
+                f"amplitude has {amplitude.size} entries, but w has {n_w}. Give one number, or one for each channel."
             )
         return np.outer(self._shape()[1], np.broadcast_to(amplitude, n_w or amplitude.size))
 

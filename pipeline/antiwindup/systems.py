@@ -103,8 +103,7 @@ class OpenLoop:
     def from_blocks(cls, blocks: Mapping[str, Floats], count: int) -> Self:
         """From arrays keyed "plant.A", …, "saturation", each (rows, columns, `count` or 1)."""
         batched = {
-            key: np.broadcast_to(block.transpose(2, 0, 1), (count, *block.shape[:2]))
-            for key, block in blocks.items()
+            key: np.broadcast_to(block.transpose(2, 0, 1), (count, *block.shape[:2])) for key, block in blocks.items()
         }
         return cls(
             Plant(**{key: batched[f"plant.{key}"] for key in SHAPES["plant"]}),

@@ -56,7 +56,7 @@ class Check:
     def _holds(self, x: Floats, p: Floats) -> Bools:
         entries, magnitudes = self._blocks(x, p)
         errors = self._blocks.rounding(magnitudes)
-        good: Bools = np.isfinite(x).all(axis=0)
+        good = np.asarray(np.isfinite(x).all(axis=0))
         for group in self._groups:
             good &= _positive_definite(entries[group], errors[group]).all(axis=0)
         if self._family.equalities.n_rows:
@@ -106,7 +106,7 @@ def _positive_definite(matrices: Floats, errors: Floats) -> Bools:
     matrices *= scale
     errors *= scale
     matrices[k, k] -= 1.01 * scale * errors.sum(axis=1) + 2.1 * (d + 1) * (d + 2) * ROUNDOFF
-    good: Bools = np.isfinite(matrices[k, k]).all(axis=0)
+    good = np.asarray(np.isfinite(matrices[k, k]).all(axis=0))
     for j in range(d):
         column = matrices[j:, j]
         column -= np.einsum("ik...,k...->i...", matrices[j:, :j], matrices[j, :j])
@@ -119,5 +119,4 @@ def _balanced(equalities: _Evaluator, x: Floats, p: Floats) -> Bools:
     residuals, magnitudes = equalities(x, p)
     # A row such as y = 0 has no term to compare with; it is held to the rounding of the largest variable.
     _, reach = equalities(np.broadcast_to(np.abs(x[:-1]).max(axis=0), x.shape), p)
-    good: Bools = (np.abs(residuals) <= EQUALITY_TOLERANCE * magnitudes + 100 * ROUNDOFF * reach).all(axis=0)
-    return good
+    return np.asarray((np.abs(residuals) <= EQUALITY_TOLERANCE * magnitudes + 100 * ROUNDOFF * reach).all(axis=0))

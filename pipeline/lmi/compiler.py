@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -15,9 +16,7 @@ from pipeline.lmi.constraints import Piece, pieces_of
 from pipeline.lmi.family import Family, Layout, Tensor
 
 
-def compile_family(
-    problem: cp.Problem, design: Sequence[cp.Variable], certificates: Sequence[cp.Variable]
-) -> Family:
+def compile_family(problem: cp.Problem, design: Sequence[cp.Variable], certificates: Sequence[cp.Variable]) -> Family:
     """Turn the problem of one sample into arrays. To maximise f is compiled as to minimise -f.
 
     Entries of a variable that appear nowhere are left out, and so do not count in n_θ.
@@ -31,26 +30,18 @@ def compile_family(
             "certificates. Minimise a new design variable t, and add the constraint that t bounds the cost."
         )
     pieces = list(pieces_of(problem))
-    objective, *tensors = _tensors(
-        [goal, *(piece.expression for piece in pieces)], problem, variables, parameters
-    )
+    objective, *tensors = _tensors([goal, *(piece.expression for piece in pieces)], problem, variables, parameters)
     blocks = [block for pair in zip(pieces, tensors, strict=True) for block in _blocks(*pair)]
     if not blocks:
         raise InputError("The problem has no inequality. State at least one.")
     inequalities = _stacked([tensor for _, tensor in blocks])
-    equalities = _stacked(
-        [tensor for piece, tensor in zip(pieces, tensors, strict=True) if piece.kind == "zero"]
-    )
+    equalities = _stacked([tensor for piece, tensor in zip(pieces, tensors, strict=True) if piece.kind == "zero"])
 
-    used = np.unique(
-        np.concatenate([inequalities.variable, equalities.variable, objective.variable, [variables.size]])
-    )
+    used = np.unique(np.concatenate([inequalities.variable, equalities.variable, objective.variable, [variables.size]]))
     place = np.full(variables.size + 2, -1)  # The last place keeps -1, "always zero", as it is.
     place[used] = np.arange(len(used))
     xi = Layout({leaf.name(): place[variables.index[leaf.name()]] for leaf in certificates})
-    theta = Layout(
-        {leaf.name(): np.maximum(place[variables.index[leaf.name()]] - xi.size, -1) for leaf in design}
-    )
+    theta = Layout({leaf.name(): np.maximum(place[variables.index[leaf.name()]] - xi.size, -1) for leaf in design})
     if not theta.size:
         raise InputError("The problem uses no design variable. Name at least one in design=[…].")
     cost = np.bincount(place[objective.variable], objective.weight, len(used)).astype(float)
@@ -71,9 +62,7 @@ def _ids(leaves: Sequence[Any]) -> set[int]:
     return {leaf.id for leaf in leaves}
 
 
-def _check_roles(
-    problem: cp.Problem, design: Sequence[cp.Variable], certificates: Sequence[cp.Variable]
-) -> None:
+def _check_roles(problem: cp.Problem, design: Sequence[cp.Variable], certificates: Sequence[cp.Variable]) -> None:
     for leaf in (*design, *certificates):
         if not isinstance(leaf, cp.Variable):
             raise InputError(f"design and certificates list CVXPY variables, but one entry is {leaf}.")
@@ -106,9 +95,7 @@ def _view(vector: Any, places: Ints) -> Any:
     return cp.reshape(selection @ vector, places.shape, order="C")
 
 
-def _tensors(
-    expressions: Sequence[Any], problem: cp.Problem, variables: Layout, parameters: Layout
-) -> list[Tensor]:
+def _tensors(expressions: Sequence[Any], problem: cp.Problem, variables: Layout, parameters: Layout) -> list[Tensor]:
     """Each expression's entries, row by row, from one pass through CVXPY's parametrised compiler.
 
     All leaves are first rewritten as views of one plain variable and one plain parameter, so that CVXPY
@@ -128,11 +115,9 @@ def _tensors(
     matrix.eliminate_zeros()
     variable, row = np.divmod(matrix.row.astype(np.int64), stacked.size)
     parameter = np.where(matrix.col == p.size, parameters.size, matrix.col).astype(np.int64)
-    whole = Tensor(
-        stacked.size, row, variable, parameter, matrix.data * matrix.data[row == stacked.size - 1][0]
-    )
+    whole = Tensor(stacked.size, row, variable, parameter, matrix.data * matrix.data[row == stacked.size - 1][0])
     ends = np.cumsum([0, *(part.size for part in flat)])
-    return [_rows(whole, np.arange(first, last)) for first, last in zip(ends, ends[1:], strict=False)]
+    return [_rows(whole, np.arange(first, last)) for first, last in pairwise(ends)]
 
 
 def _rows(tensor: Tensor, rows: Ints) -> Tensor:

@@ -76,11 +76,7 @@ def _summands(expression: Any, factor: float) -> Iterator[tuple[float, Any]]:
             yield from _summands(term, factor)
     elif isinstance(expression, atoms.unary_operators.NegExpression):
         yield from _summands(expression.args[0], -factor)
-    elif (
-        isinstance(expression, cp.multiply)
-        and expression.size == 1
-        and isinstance(expression.args[0], cp.Constant)
-    ):
+    elif isinstance(expression, cp.multiply) and expression.size == 1 and isinstance(expression.args[0], cp.Constant):
         yield from _summands(expression.args[1], factor * expression.args[0].value.item())
     else:
         yield factor, expression

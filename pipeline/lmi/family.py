@@ -37,9 +37,7 @@ class Layout:
         for name, places in self.index.items():
             value = np.asarray(arrays[name], dtype=float)
             if value.shape not in (places.shape, (count, *places.shape)):
-                raise InputError(
-                    f"{name} has the shape {value.shape}, but the problem states {places.shape}."
-                )
+                raise InputError(f"{name} has the shape {value.shape}, but the problem states {places.shape}.")
             flat = np.broadcast_to(value, (count, *places.shape)).reshape(count, places.size).T
             order = places.ravel()
             vectors[order] = flat
@@ -66,9 +64,7 @@ class Tensor:
 
     def select(self, terms: ArrayLike) -> "Tensor":
         keep = np.asarray(terms)
-        return Tensor(
-            self.n_rows, self.row[keep], self.variable[keep], self.parameter[keep], self.weight[keep]
-        )
+        return Tensor(self.n_rows, self.row[keep], self.variable[keep], self.parameter[keep], self.weight[keep])
 
     def dense(self, values: Floats, n_variables: int) -> Floats:
         """The coefficients of x for each sample: (N, n_parameters) gives (N, n_rows, n_variables + 1)."""

@@ -41,7 +41,7 @@ class Lines:
 
     def note(self, text: str) -> None:
         """Write the message."""
-        print(_printable(text), file=self._stream, flush=True)
+        print(printable(text), file=self._stream, flush=True)
 
     @contextmanager
     def task(self, label: str, total: int) -> Iterator[Advance]:
@@ -78,12 +78,12 @@ class Bars:
 
     def note(self, text: str) -> None:
         """Write the message above the bars."""
-        self._bars.console.print(_printable(text), soft_wrap=True)
+        self._bars.console.print(printable(text), soft_wrap=True)
 
     @contextmanager
     def task(self, label: str, total: int) -> Iterator[Advance]:
         """Show a bar until the task ends."""
-        bar = self._bars.add_task(_printable(label), total=total)
+        bar = self._bars.add_task(printable(label), total=total)
         try:
             self._bars.start()
             yield lambda count: self._bars.advance(bar, count)
@@ -99,6 +99,6 @@ def console_progress(stream: TextIO | None = None) -> Progress:
     return Bars(stream) if stream.isatty() and os.environ.get("TERM") != "dumb" else Lines(stream)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Disarm control characters, so that a name in a model cannot drive the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)

@@ -38,9 +38,7 @@ def run_sequential(
     A one-shot design is a single step with `n_validation` 0.
     """
     if not steps or steps[-1].n_validation != 0:
-        raise InputError(
-            "steps must end with a step whose n_validation is 0, as its design is returned untested."
-        )
+        raise InputError("steps must end with a step whose n_validation is 0, as its design is returned untested.")
     attempts: list[Attempt[D]] = []
     for step in steps:
         candidate = design(step)

@@ -68,9 +68,7 @@ def supported_epsilon(n: int, delta: float, n_theta: int, discard: int = 0) -> f
     return epsilon if epsilon < 1 else None
 
 
-def schedule(
-    epsilon: float, delta: float, n_theta: int, k_t: int, alpha: float, bound: str
-) -> tuple[Step, ...]:
+def schedule(epsilon: float, delta: float, n_theta: int, k_t: int, alpha: float, bound: str) -> tuple[Step, ...]:
     """The k_t steps of the sequential algorithm. Half of δ goes to the last design, half to the validations.
 
         N_k = ⌈N·k/k_t⌉,  with B(N, ε, n_θ) ≤ δ/2,

@@ -36,9 +36,7 @@ class ConicSolver:
         guide = NativeSolver().optimise(family, values)
         if guide.status is Status.SOLVED:
             high = guide.objective + _SCALING_HEIGHT * guide.unit
-            start = [guide.path[0], *(point for point in guide.path if family.objective(point.theta) > high)][
-                -1
-            ]
+            start = [guide.path[0], *(point for point in guide.path if family.objective(point.theta) > high)][-1]
             x = family.points(start.theta, start.certificates)
             scaled = ScaledDesign(family, values, x, inverse_factors(family, x, values))
         else:
@@ -58,9 +56,7 @@ class ConicSolver:
     def anchor(self, family: Family, theta: Floats, value: Floats) -> Anchor | None:
         return NativeSolver().anchor(family, theta, value)
 
-    def search(
-        self, family: Family, theta: Floats, values: Floats, anchor: Anchor | None
-    ) -> tuple[Floats, Bools]:
+    def search(self, family: Family, theta: Floats, values: Floats, anchor: Anchor | None) -> tuple[Floats, Bools]:
         local = family.certificates.size
         certificates, refuted = np.zeros((len(values), local)), np.zeros(len(values), dtype=bool)
         if not local:  # Nothing to solve for: the blocks hold or they do not.
@@ -111,9 +107,7 @@ class ScaledDesign:
         return Point(self.x[0, self.local : -1] + step, self.x[:, : self.local] + moves)
 
 
-def _scaled_columns(
-    family: Family, values: Floats, x: Floats, factors: list[Floats]
-) -> tuple[Floats, Floats]:
+def _scaled_columns(family: Family, values: Floats, x: Floats, factors: list[Floats]) -> tuple[Floats, Floats]:
     """The flattened G·F_j·Gᵀ (N, Σd², n_variables) and G·F(x)·Gᵀ (N, Σd²)."""
     dense = family.blocks.dense(values, family.n_variables).mT.copy()
     dense[:, -1] = np.einsum("nj,njr->nr", x, dense)
@@ -132,14 +126,10 @@ def _orthonormal(columns: Floats, norms: Floats | None = None) -> tuple[Floats, 
         return columns, np.zeros((*columns.shape[:-2], 0, 0))
     lengths = np.linalg.norm(columns, axis=-2) if norms is None else norms
     lengths = np.where(lengths > 0, lengths, 1)
-    padded = np.concatenate(
-        [columns / lengths[..., None, :], np.zeros((*columns.shape[:-2], width, width))], axis=-2
-    )
+    padded = np.concatenate([columns / lengths[..., None, :], np.zeros((*columns.shape[:-2], width, width))], axis=-2)
     u, sigma, vt = np.linalg.svd(padded, full_matrices=False)
     kept = (sigma > _RANK)[..., None, :]
-    return u[..., :-width, :] * kept, vt.mT * kept / np.maximum(sigma, _RANK)[..., None, :] / lengths[
-        ..., None
-    ]
+    return u[..., :-width, :] * kept, vt.mT * kept / np.maximum(sigma, _RANK)[..., None, :] / lengths[..., None]
 
 
 def _blocks(entries: Any, sizes: tuple[int, ...]) -> Iterator[Any]:
@@ -179,9 +169,7 @@ def require_mosek() -> None:
     try:
         import mosek
     except ImportError:
-        raise InputError(
-            f"solver=mosek needs MOSEK: install the extra [mosek], and a licence. {advice}"
-        ) from None
+        raise InputError(f"solver=mosek needs MOSEK: install the extra [mosek], and a licence. {advice}") from None
     try:
         with mosek.Env() as environment:
             environment.checkoutlicense(mosek.feature.pts)

@@ -53,10 +53,9 @@ def _dense_family(sizes: tuple[int, ...], local: int, cost: tuple[float, ...]) -
     rows, width = sum(d * (d + 1) // 2 for d in sizes), local + len(cost)
     every = np.arange(rows * width)
     blocks = Tensor(rows, every // width, every % width, every, np.ones(len(every)))
-    layouts = (Layout({"all": np.arange(size)}) for size in (len(cost) - 1, local, len(every)))
-    return Family(
-        sizes, blocks, replace(blocks.select(every[:0]), n_rows=0), np.array(cost[:-1]), cost[-1], *layouts
-    )
+    phi, eta, entries = (Layout({"all": np.arange(size)}) for size in (len(cost) - 1, local, len(every)))
+    none = replace(blocks.select(every[:0]), n_rows=0)
+    return Family(sizes, blocks, none, np.array(cost[:-1]), cost[-1], phi, eta, entries)
 
 
 class _Reduction:
@@ -80,9 +79,7 @@ class _Reduction:
     def maps(self, values: Floats) -> Floats:
         own, rest = self._equalities(values)
         inverse = np.linalg.pinv(own, _RANK)
-        top = np.concatenate(
-            [self.basis - inverse @ (own @ self.basis), -inverse @ rest @ self.space], axis=2
-        )
+        top = np.concatenate([self.basis - inverse @ (own @ self.basis), -inverse @ rest @ self.space], axis=2)
         top[np.abs(top) < 1e-15 * np.abs(top).max(axis=1, keepdims=True, initial=0)] = 0
         bottom = np.hstack([np.zeros((len(self.space), self.basis.shape[1])), self.space])
         return np.concatenate([top, np.broadcast_to(bottom, (len(values), *bottom.shape))], axis=1)

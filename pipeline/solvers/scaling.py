@@ -32,9 +32,7 @@ def cold_anchor(family: Family, values: Floats) -> Anchor:
     """
     tensor, sizes = family.blocks, np.array(family.sizes)
     pairs, pair = np.unique(np.stack([tensor.variable, tensor.row]), axis=1, return_inverse=True)
-    weights = sparse.csr_array(
-        (tensor.weight, (pair.ravel(), tensor.parameter)), (pairs.shape[1], values.shape[1] + 1)
-    )
+    weights = sparse.csr_array((tensor.weight, (pair.ravel(), tensor.parameter)), (pairs.shape[1], values.shape[1] + 1))
     magnitude = np.abs(weights @ with_ones(values).T).mean(axis=1)
     variable, row = pairs[:, magnitude > 0]
     logs = np.log(magnitude[magnitude > 0])
@@ -46,9 +44,7 @@ def cold_anchor(family: Family, values: Floats) -> Anchor:
         np.concatenate([first_line + i, first_line + j, lines + variable]),
     )
     shape = (len(row), lines + family.n_variables + 1)
-    incidence = sparse.csr_array((np.ones(len(unknown)), (equation, unknown)), shape)[
-        :, :-1
-    ]  # The 1 stays 1.
+    incidence = sparse.csr_array((np.ones(len(unknown)), (equation, unknown)), shape)[:, :-1]  # The 1 stays 1.
     trust, fit = np.ones(len(row)), np.zeros(shape[1] - 1)
     for _ in range(_REWEIGHTINGS):
         normal = (incidence.T @ (incidence * trust[:, None])).toarray() + 1e-9 * np.eye(len(fit))

@@ -19,8 +19,6 @@ _SAME = 1e-6
 class Support:
     #: the samples whose removal, one at a time, improves the optimum
     rows: Ints
-    #: the optimum without each of them
-    objectives: Floats
     #: whether these samples alone give the same optimum, at a design that all samples accept
     sufficient: bool
 
@@ -46,9 +44,7 @@ def _minimal(rows: Ints, suffices: Callable[[Ints], bool]) -> Ints:
 def conflict(engine: Engine, samples: Floats, design: Design) -> Ints:
     """Samples of an infeasible design that admit no design together, but do if any one is left out."""
     feasibility = replace(engine, family=replace(engine.family, cost=0 * engine.family.cost))
-    return _minimal(
-        design.working, lambda rows: _optimum(feasibility, samples, rows).status is Status.INFEASIBLE
-    )
+    return _minimal(design.working, lambda rows: _optimum(feasibility, samples, rows).status is Status.INFEASIBLE)
 
 
 def _basis(engine: Engine, samples: Floats, design: Design) -> Ints:
@@ -70,12 +66,10 @@ def support(engine: Engine, samples: Floats, design: Design, mapper: Mapper = ma
     # With no support sample at all, any one sample must give the solution.
     alone = rows if len(rows) else basis[:1]
     optimum = _optimum(engine, samples, alone)
-    candidate = (
-        working_set.certified_point(engine, optimum, samples[alone]) if optimum.objective >= floor else None
-    )
+    candidate = working_set.certified_point(engine, optimum, samples[alone]) if optimum.objective >= floor else None
     others = np.setdiff1d(np.arange(len(samples)), [*design.excluded, *alone])
     sufficient = candidate is not None and not len(working_set.scan(candidate[0], samples, others, mapper)[0])
-    return Support(rows, without[without < floor], sufficient)
+    return Support(rows, sufficient)
 
 
 def discarding(
@@ -98,16 +92,12 @@ def discarding(
             if best == most or (final is not None and len(final.excluded) > most):
                 return
         spare = most if design.status is Status.INFEASIBLE else 2 * most + 8
-        if len(removed) >= min(spare, len(samples) - 1) or not (
-            design.solved or design.status is Status.INFEASIBLE
-        ):
+        if len(removed) >= min(spare, len(samples) - 1) or not (design.solved or design.status is Status.INFEASIBLE):
             if best < 0:
                 yield replace(design, status=Status.UNDECIDED) if design.solved else design
             return
         deciding = (_basis if design.solved else conflict)(engine, samples, design)
-        removed.append(
-            min(deciding, key=lambda row: _objective_without(engine, samples, design.working, row))
-        )
+        removed.append(min(deciding, key=lambda row: _objective_without(engine, samples, design.working, row)))
         start = np.union1d(deciding, design.working[-40:]) if len(design.working) > 96 else design.working
 
 

@@ -23,9 +23,7 @@ class Mapper(Protocol):
     ) -> Generator[Any, None, None]: ...
 
 
-def map_here(
-    function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]
-) -> Generator[Any, None, None]:
+def map_here(function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]) -> Generator[Any, None, None]:
     return (function(shared, item) for item in items)
 
 

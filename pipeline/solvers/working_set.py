@@ -92,7 +92,7 @@ def solve(
 
 
 def _prefixes(count: int) -> Iterator[int]:
-    return reversed([size for k in range(1, 12) if (size := count // _GROWTH**k) > 3 * _FIRST])
+    return (size for k in range(11, 0, -1) if (size := count // _GROWTH**k) > 3 * _FIRST)
 
 
 def scan(judge: Judge, samples: Floats, rows: Ints, mapper: Mapper = map_here) -> tuple[Ints, Floats]:

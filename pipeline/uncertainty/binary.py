@@ -97,8 +97,7 @@ def _vector(column: Any, name: str) -> Floats:
             array = np.array([item.item() for item in items])
     if array.dtype.kind not in "fiu" or sum(size > 1 for size in array.shape) > 1:
         raise InputError(
-            f"{name} must be a vector of real numbers, "
-            f"but has the type {array.dtype} and the shape {array.shape}."
+            f"{name} must be a vector of real numbers, but has the type {array.dtype} and the shape {array.shape}."
         )
     if array.size > MAX_ROWS:
         raise InputError(TOO_MANY_ROWS)

@@ -20,11 +20,7 @@ _PLAIN_FORMS = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u200b\ufeff", "")
     | dict.fromkeys("−–", "-")
-    | {
-        chr(code + 0xFEE0): chr(code)
-        for code in range(0x21, 0x7F)
-        if chr(code).isalnum() or chr(code) in ".+-"
-    }
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F) if chr(code).isalnum() or chr(code) in ".+-"}
 )
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 

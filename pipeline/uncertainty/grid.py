@@ -60,9 +60,7 @@ def read_grid(
     if header.matches < 0:
         raise InputError("the table is empty.")
     if header.matches == 0 and all(is_number(cell) for cell in header.row.cells if cell != ""):
-        raise InputError(
-            f"the table has no header. Add a first row that names the columns: {', '.join(names)}."
-        )
+        raise InputError(f"the table has no header. Add a first row that names the columns: {', '.join(names)}.")
     columns = match(header.row.cells, names)
     spare = [j for j in range(len(header.row.cells)) if j not in columns]
     kept: list[Row] = []

@@ -15,16 +15,14 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 _REMEDY = "Give samples_decimal=point or samples_decimal=comma."
 _GROUPS = {".": ", '", ",": ". '"}
 _PLAIN = {
-    mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
-    for mark in _GROUPS
+    mark: re.compile(rf"[-+]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?") for mark in _GROUPS
 }
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{groups}])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]*)?")
     for mark, groups in _GROUPS.items()
 }
 _TO_PYTHON = {
-    mark: str.maketrans({mark: ".", "d": "e", "D": "e"} | dict.fromkeys(groups, ""))
-    for mark, groups in _GROUPS.items()
+    mark: str.maketrans({mark: ".", "d": "e", "D": "e"} | dict.fromkeys(groups, "")) for mark, groups in _GROUPS.items()
 }
 
 
@@ -93,9 +91,7 @@ def _fault(text: str, mark: str | None) -> str:
     return f"{shown(text)} is not a finite number. Write one with no unit or % sign, or delete the whole row."
 
 
-def _choose_mark(
-    cells: Sequence[str | float], by_point: Floats, by_comma: Floats, place: Callable[[int], str]
-) -> str:
+def _choose_mark(cells: Sequence[str | float], by_point: Floats, by_comma: Floats, place: Callable[[int], str]) -> str:
     needs_point, needs_comma = ~np.isfinite(by_comma), ~np.isfinite(by_point)
     if needs_point.any() and needs_comma.any():
         point, comma = int(needs_point.argmax()), int(needs_comma.argmax())
@@ -109,7 +105,6 @@ def _choose_mark(
     for index in np.flatnonzero((by_point != by_comma) & ~needs_point & ~needs_comma).tolist():
         if not groups_digits and not (settled and mark in str(cells[index])):
             raise InputError(
-                f"{place(index)}: {shown(cells[index])} could be {by_point[index]:g} or "
-                f"{by_comma[index]:g}. {_REMEDY}"
+                f"{place(index)}: {shown(cells[index])} could be {by_point[index]:g} or {by_comma[index]:g}. {_REMEDY}"
             )
     return mark

@@ -33,9 +33,7 @@ def test_python_control_agrees_with_simulate(name, gain, parameters, signal):
     assert system.input_labels[0] == "w[0]"
     for key in ("z", "y", "u", "sat_u"):
         rows = system.find_outputs(key)
-        np.testing.assert_allclose(
-            np.asarray(theirs.outputs)[rows].T, getattr(ours, key), rtol=1e-4, atol=1e-4
-        )
+        np.testing.assert_allclose(np.asarray(theirs.outputs)[rows].T, getattr(ours, key), rtol=1e-4, atol=1e-4)
 
 
 def test_a_missing_package_names_the_extra(monkeypatch):

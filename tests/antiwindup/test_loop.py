@@ -30,9 +30,7 @@ def first_order(**changes):
     return Model.from_arrays(**sections | changes)
 
 
-@pytest.mark.parametrize(
-    "sizes", [(3, 2, 1, 1, 1, 1), (4, 3, 2, 3, 5, 6), (2, 0, 3, 2, 1, 2), (0, 2, 1, 1, 1, 1)]
-)
+@pytest.mark.parametrize("sizes", [(3, 2, 1, 1, 1, 1), (4, 3, 2, 3, 5, 6), (2, 0, 3, 2, 1, 2), (0, 2, 1, 1, 1, 1)])
 @pytest.mark.parametrize("constant", [(), ("controller",), ("plant", "controller")])
 def test_the_closed_loop_satisfies_the_plant_and_controller_equations(sizes, constant):
     n_p, n_c, n_u, _, n_w, _ = sizes

@@ -42,9 +42,7 @@ def test_short_forms_give_the_sensitivity_function(controller, order, gain):
     plant = {"transfer_function": fraction([1, 0, "k"], ["tau", 2, 1])}
     model = Model.from_arrays(plant, controller, 1, PARAMETERS)
     assert model.dims.n_c == order
-    assert response(model, [1.5, 4]).item() == pytest.approx(
-        1 / (1 + gain * (S**2 + 1.5) / (4 * S**2 + 2 * S + 1))
-    )
+    assert response(model, [1.5, 4]).item() == pytest.approx(1 / (1 + gain * (S**2 + 1.5) / (4 * S**2 + 2 * S + 1)))
 
 
 def test_a_transfer_matrix_shares_equal_denominators_in_a_column():
@@ -94,9 +92,7 @@ def stacked_lag(k, tau):
     [
         lambda: Model.from_function(lag, PARAMETERS, controller=PI, saturation=1),
         lambda: Model.from_function(stacked_lag, PARAMETERS, controller=PI, vectorized=True),
-        lambda: Model.from_control(
-            lambda k, tau: control.tf(k, [tau, 1]), control.tf([2, 0.5], [1, 0]), 1, PARAMETERS
-        ),
+        lambda: Model.from_control(lambda k, tau: control.tf(k, [tau, 1]), control.tf([2, 0.5], [1, 0]), 1, PARAMETERS),
         lambda: Model.from_control(
             lambda k, tau: control.ss(-1 / tau, 1, k / tau, 0), control.ss(0, 1, 0.5, 2), [1], PARAMETERS
         ),

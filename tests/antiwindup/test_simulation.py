@@ -56,9 +56,7 @@ def test_two_inputs_with_feedthrough_against_the_open_loop_equations():
     state, rows = [*x0, 0], []
     for w, count in ((np.array([2, -3]), 20), (np.array([-2, 3]), 21)):
         times = np.linspace(0, 2, 21)
-        states = integrate.solve_ivp(
-            derivative, (0, 2), state, t_eval=times, args=(w,), rtol=1e-9, atol=1e-10
-        )
+        states = integrate.solve_ivp(derivative, (0, 2), state, t_eval=times, args=(w,), rtol=1e-9, atol=1e-10)
         state = states.y[:, -1]
         rows += [np.concatenate([x[:4], w, *signals(x, w)[:4]]) for x in states.y.T[:count]]
     ours = np.hstack([response.x, response.w, response.u, response.sat_u, response.y, response.z])

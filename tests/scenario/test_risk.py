@@ -73,9 +73,7 @@ def test_large_intervals_solve_the_summed_equation(k, beta):
 
 def test_intervals_for_millions_of_samples():
     n = 5_000_000
-    assert risk_interval(n, 5, 1e-6)[1] * n == pytest.approx(
-        risk_interval(10**5, 5, 1e-6)[1] * 10**5, rel=1e-3
-    )
+    assert risk_interval(n, 5, 1e-6)[1] * n == pytest.approx(risk_interval(10**5, 5, 1e-6)[1] * 10**5, rel=1e-3)
     lower, upper = risk_interval(n, n // 2, 1e-6)
     assert 0.498 < lower < 0.499 < 0.501 < upper < 0.502
 

@@ -82,9 +82,7 @@ def test_failure_probability_against_rational_arithmetic(n, numerator, n_theta, 
 def test_exact_size_is_the_smallest(epsilon, delta, n_theta, discard):
     n = exact_size(epsilon, delta, n_theta, discard)
     assert failure(n, epsilon, n_theta, discard) <= delta < failure(n - 1, epsilon, n_theta, discard)
-    assert (
-        failure(sample_size(epsilon, delta, n_theta, "explicit", discard), epsilon, n_theta, discard) <= delta
-    )
+    assert failure(sample_size(epsilon, delta, n_theta, "explicit", discard), epsilon, n_theta, discard) <= delta
 
 
 @pytest.mark.parametrize("case", BOUNDS["a_priori_epsilon"] + BOUNDS["discarding_computed_here"])

@@ -36,9 +36,7 @@ CONTINUOUS = [
 @pytest.fixture(scope="module")
 def mixed():
     parameters = {f"p{k}": case[0] for k, case in enumerate(CONTINUOUS)}
-    return Uncertainty.from_spec(
-        parameters | {"d": spec("discrete", values=[1, 2]), "c": 7}, [["p0", "p1", 0.5]]
-    )
+    return Uncertainty.from_spec(parameters | {"d": spec("discrete", values=[1, 2]), "c": 7}, [["p0", "p1", 0.5]])
 
 
 @pytest.mark.parametrize(("fields", "nominal", "truth"), CONTINUOUS)
@@ -83,9 +81,7 @@ def test_streams_and_seeds_are_independent():
 
 def test_stored_seeds_keep_their_samples():
     space = Uncertainty.from_spec({"u": spec("uniform", low=0, high=1), "n": normal()})
-    assert space.draw(0, "design/1", 0, 1)[0] == pytest.approx(
-        [0.521890189622149, -0.1631212267075712], rel=1e-14
-    )
+    assert space.draw(0, "design/1", 0, 1)[0] == pytest.approx([0.521890189622149, -0.1631212267075712], rel=1e-14)
     assert space.draw(7, "validation/3", 10**12, 10**12 + 1)[0] == pytest.approx(
         [0.784850001445894, -2.2195496261404193], rel=1e-14
     )

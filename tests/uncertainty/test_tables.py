@@ -61,10 +61,7 @@ def test_files_as_people_save_them(read, content):
         ("a,b,note\n1,2,x\n,,lost\n", r"row 3, column 1 \(a\): the cell is empty"),
         ("a,b\n1,2\n#N/A,#N/A\n", "row 3, column 1.*'#N/A' is not a finite"),
         ("a,b\n1,2\n# 3,4\n", "row 3, column 1"),
-        *(
-            (f"a,b\n1,{cell}\n", "row 2, column 2.*not a finite")
-            for cell in ("nan", "1e999", "5%", "1_0", "10²")
-        ),
+        *((f"a,b\n1,{cell}\n", "row 2, column 2.*not a finite") for cell in ("nan", "1e999", "5%", "1_0", "10²")),
         ("a,b\n1,(2.5)\n", "leading minus"),
         ("a,b\nV,ohm\n1,2\n", "row 2.*units"),
         ("a,b\n1,5,2,5\n", "row 2 has 4 cells"),
@@ -144,16 +141,12 @@ def test_any_written_table_reads_back_exactly(read, rows, separator, mark, encod
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, quoting=quoting)
     writer.writerow(["B", "note", "a"])
-    writer.writerows(
-        [f"{b:.17e}".replace(".", mark), note, f"{a:.17e}".replace(".", mark)] for b, note, a in rows
-    )
+    writer.writerows([f"{b:.17e}".replace(".", mark), note, f"{a:.17e}".replace(".", mark)] for b, note, a in rows)
     assert read(text.getvalue().encode(encoding)) == [[a, b] for b, _, a in rows]
 
 
 @settings(max_examples=300)
-@given(
-    st.binary(max_size=40) | st.text("0123456789.,;-e\"#' \t\n", max_size=25).map(str.encode), st.booleans()
-)
+@given(st.binary(max_size=40) | st.text("0123456789.,;-e\"#' \t\n", max_size=25).map(str.encode), st.booleans())
 def test_any_bytes_give_finite_values_or_an_input_error(read, body, with_header):
     try:
         values = np.array(read(b"a,b\n1,2\n" * with_header + body))

@@ -110,8 +110,7 @@ def read_rows(value: Any, where: str) -> list[list[Any]]:
         return [[value[0]]]
     if not all(is_list(row) for row in value):
         raise InputError(
-            f"{where} must be a list of rows: [[1, 2]] is one row, and [[1], [2]] is one column. "
-            f"It is {shown(value)}."
+            f"{where} must be a list of rows: [[1, 2]] is one row, and [[1], [2]] is one column. It is {shown(value)}."
         )
     for number, row in enumerate(value, 1):
         if len(row) != len(value[0]):
@@ -124,12 +123,7 @@ def read_rows(value: Any, where: str) -> list[list[Any]]:
 
 def read_matrix(value: Any, where: str, read: EntryReader) -> Matrix | None:
     """None for an empty matrix."""
-    if (
-        isinstance(value, np.ndarray)
-        and value.ndim == 2
-        and value.dtype == float
-        and np.isfinite(value).all()
-    ):
+    if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float and np.isfinite(value).all():
         return Matrix(np.array(value), {}) if value.size else None
     rows = [
         [read(item, f"{where} row {i}, column {j}") for j, item in enumerate(row, 1)]

@@ -174,9 +174,7 @@ class _Parser:
         if NUMBER.fullmatch(token):
             return _finite(float(token))
         if not NAME.fullmatch(token):
-            raise InputError(
-                f"a number or a name is missing {f'before {token!r}' if token else 'at the end'}."
-            )
+            raise InputError(f"a number or a name is missing {f'before {token!r}' if token else 'at the end'}.")
         if (token in FUNCTIONS or token not in self.names) and self.take("("):
             return self.call(token)
         if token in self.names:

@@ -97,9 +97,7 @@ def _read_part(name: str, value: Any, read: EntryReader, share_stable: bool) -> 
     fields = as_mapping(value, name, (*SHAPES[name], *_SHORT_FORMS[name]))
     form = next((key for key in _SHORT_FORMS[name] if key in fields), None)
     if form is None:
-        matrices = {
-            key: read_matrix(fields[key], f"{name}.{key}", read) for key in SHAPES[name] if key in fields
-        }
+        matrices = {key: read_matrix(fields[key], f"{name}.{key}", read) for key in SHAPES[name] if key in fields}
         return {key: matrix for key, matrix in matrices.items() if matrix is not None}
     if len(fields) > 1:
         others = ", ".join(key for key in fields if key != form)
@@ -134,9 +132,7 @@ def _dimensions(parts: Mapping[str, Part]) -> Dims:
     for name, part in parts.items():
         for symbol, size, claim in _claims(name, part):
             if sizes.setdefault(symbol, size) != size:
-                raise InputError(
-                    f"{claim}, but {evidence[symbol]}. Both must equal the number of {_MEANINGS[symbol]}."
-                )
+                raise InputError(f"{claim}, but {evidence[symbol]}. Both must equal the number of {_MEANINGS[symbol]}.")
             evidence.setdefault(symbol, claim)
     tracks = not all(isinstance(part, dict) for part in parts.values())
     if tracks and sizes.setdefault("n_w", sizes["n_y"]) < sizes["n_y"]:
@@ -148,9 +144,7 @@ def _dimensions(parts: Mapping[str, Part]) -> Dims:
         if symbol not in sizes:
             raise InputError(f"the model has no {_MEANINGS[symbol]}. Give {remedy}.")
         if sizes[symbol] > MAX_SIGNALS:
-            raise InputError(
-                f"the model has {sizes[symbol]} {_MEANINGS[symbol]}; the limit is {MAX_SIGNALS}."
-            )
+            raise InputError(f"the model has {sizes[symbol]} {_MEANINGS[symbol]}; the limit is {MAX_SIGNALS}.")
     dims = Dims(**{symbol: sizes.get(symbol, 0) for symbol in _MEANINGS})
     if dims.n == 0:
         raise InputError("the model has no states. Give plant.A.")

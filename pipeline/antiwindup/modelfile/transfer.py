@@ -55,8 +55,7 @@ class TransferMatrix:
         """
         if isinstance(value, str):
             raise InputError(
-                f"{where} takes coefficients, highest power first: "
-                "write 2/(3s + 1) as {num: [2], den: [3, 1]}."
+                f"{where} takes coefficients, highest power first: write 2/(3s + 1) as {{num: [2], den: [3, 1]}}."
             )
         rows = read_rows(value, where)
         if not rows:
@@ -128,8 +127,7 @@ def _read_fraction(value: Any, where: str, read: EntryReader) -> tuple[list[Entr
         raise InputError(f"{where}.den is zero. For a plain gain write den: [1].")
     if len(num) > len(den):
         raise InputError(
-            f"{where} is improper: num has degree {len(num) - 1} and den degree {len(den) - 1}. "
-            "Add a fast pole to den."
+            f"{where} is improper: num has degree {len(num) - 1} and den degree {len(den) - 1}. Add a fast pole to den."
         )
     return num, den
 
@@ -164,8 +162,7 @@ class Pid:
             gains = {key: gain for key, gain in gains.items() if not _is_zero(gain)}
             if "kd" in gains and "tf" not in gains:
                 raise InputError(
-                    f"{place}: kd needs tf > 0, the time constant of the derivative's filter, "
-                    "for example kd/(10·kp)."
+                    f"{place}: kd needs tf > 0, the time constant of the derivative's filter, for example kd/(10·kp)."
                 )
             loops.append(gains)
         if not any(gains.keys() - {"tf"} for gains in loops):

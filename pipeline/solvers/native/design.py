@@ -112,11 +112,7 @@ def optimise(family: Family, values: Floats) -> Optimum:
     best = int(np.nanargmin(np.add(objectives, gaps)))
     # An optimum that cannot be told from zero is judged against the way that the objective has come.
     descent = objectives[0] - objectives[best]
-    unit = (
-        descent
-        if abs(objectives[best]) < max(1e3 * gaps[best], 0) < 1e-9 * descent
-        else abs(objectives[best])
-    )
+    unit = descent if abs(objectives[best]) < max(1e3 * gaps[best], 0) < 1e-9 * descent else abs(objectives[best])
     if not gaps[best] <= _ACCEPTABLE_GAP * unit:
         return Optimum(Status.UNDECIDED)
     return Optimum(Status.SOLVED, objectives[best], unit, tuple(path[: best + 1]))

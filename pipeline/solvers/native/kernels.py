@@ -1,7 +1,5 @@
 """The two kernels that Python calls: one iteration of a design, and a whole batch of validations."""
 
-import numpy as np
-
 from pipeline.arrays import Floats
 from pipeline.solvers.native import cone, newton
 from pipeline.solvers.native.jit import inner, kernel
@@ -26,9 +24,7 @@ def design_iteration(
 
 
 @inner
-def _accept(
-    plan: Plan, tile: Tile, width: int, length: Pack, margin: float, wanted: Pack, certificate: Packs
-) -> Pack:
+def _accept(plan: Plan, tile: Tile, width: int, length: Pack, margin: float, wanted: Pack, certificate: Packs) -> Pack:
     """Test x + length·dx, and keep it as the certificate in the wanted lanes where it is strictly feasible."""
     scaled(splat(1.0), tile.x, tile.trial, width)
     cone.move(plan, tile, length, tile.trial)
@@ -51,7 +47,7 @@ def validate(
 ) -> None:
     """From a common ``start`` and ``scaling``, iterate on each tile until each of its lanes is decided."""
     iterations, reach, margin, fraction, tolerance = limits
-    memory, one = packs(workspace), np.int64(1)
+    memory, one = packs(workspace), len(workspace)
     tile, width = tile_at(memory, plan, 0), len(start)
     scalars = tile.scalars
     for t in range(len(parameters)):

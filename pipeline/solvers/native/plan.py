@@ -108,9 +108,7 @@ def plan_for(family: Family, coupled: bool) -> Plan:
     return Plan(
         shape=Shape(local, shared, rows, int(sizes.sum()), int(offsets[-1])),
         offsets=offsets,
-        blocks=np.column_stack(
-            [sizes, family.starts[:-1], np.cumsum(sizes**2) - sizes**2, sizes.cumsum() - sizes]
-        ),
+        blocks=np.column_stack([sizes, family.starts[:-1], np.cumsum(sizes**2) - sizes**2, sizes.cumsum() - sizes]),
         entries=np.column_stack([pairs[1], pairs[0], i + j - anchor])[order].copy(),
         strips=np.column_stack([strips, first, first + count])[strips[:, 0] < n].copy(),
         terms=np.column_stack([np.argsort(order)[coefficient.ravel()], tensor.parameter]),

@@ -63,9 +63,7 @@ def _lanewise(emit: Callable[..., Any], kinds: tuple[Any, ...], result: Any = _P
 def _call(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *packs: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(packs))
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), packs
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), packs)
 
     return emit
 
@@ -83,9 +81,7 @@ def _ternary(emit: Callable[..., Any]) -> Any:
 
 
 def _comparison(relation: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.select(
-        builder.fcmp_ordered(relation, a, b), _constant(1.0), _constant(0.0)
-    )
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(relation, a, b), _constant(1.0), _constant(0.0))
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -118,9 +114,7 @@ minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<",
 copysign = _binary(_call("copysign"))
 #: fma(a, b, c) = a·b + c
 fma = _ternary(_call("fmuladd"))
-where = _ternary(
-    lambda builder, mask, a, b: builder.select(builder.fcmp_ordered(">", mask, _constant(0.0)), a, b)
-)
+where = _ternary(lambda builder, mask, a, b: builder.select(builder.fcmp_ordered(">", mask, _constant(0.0)), a, b))
 
 
 def _define(functions: tuple[Any, ...], emit: Callable[..., Any]) -> None:

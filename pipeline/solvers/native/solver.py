@@ -37,16 +37,12 @@ class NativeSolver:
     def anchor(self, family: Family, theta: Floats, value: Floats) -> Anchor | None:
         return design.centred_anchor(family, theta, value)
 
-    def search(
-        self, family: Family, theta: Floats, values: Floats, anchor: Anchor | None
-    ) -> tuple[Floats, Bools]:
+    def search(self, family: Family, theta: Floats, values: Floats, anchor: Anchor | None) -> tuple[Floats, Bools]:
         certificates, outcomes = run_validation(family, theta, values, anchor)
         return certificates, outcomes[:, kernels.REFUTED] > 0
 
 
-def run_validation(
-    family: Family, theta: Floats, values: Floats, anchor: Anchor | None
-) -> tuple[Floats, Floats]:
+def run_validation(family: Family, theta: Floats, values: Floats, anchor: Anchor | None) -> tuple[Floats, Floats]:
     """The candidate certificates, and each sample's outcome fields as `kernels` names them."""
     plan, local = plan_for(family, False), family.certificates.size
     start = anchor or cold_anchor(family, values)

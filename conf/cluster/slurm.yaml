@@ -1,0 +1,11 @@
+kind: slurm
+queue: null
+account: null
+cores: 1
+memory: 4GB
+walltime: "01:00:00"
+interface: null
+directives: []
+prologue: []
+python: null
+log_directory: null

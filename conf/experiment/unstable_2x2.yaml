@@ -1,0 +1,4 @@
+# @package _global_
+# An open-loop unstable plant (Gomes da Silva and Tarbouriech, 2005).
+model: unstable_2x2
+s: 20

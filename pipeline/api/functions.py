@@ -1,0 +1,143 @@
+"""Design, analyse and load, with no Hydra and no need of a folder."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.antiwindup.model import Model
+from pipeline.api.result import Result, resources_for, result_of
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.runtime.folder import RunFolder
+from pipeline.stages.client import Client
+from pipeline.stages.job import Job
+from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.options import LoopOptions, ScenarioOptions, as_json, checked, picked, require_known
+from pipeline.stages.problem import Problem, client_of
+from pipeline.stages.run import run
+from pipeline.stages.stored import StoredRun
+from pipeline.uncertainty.tables import read_table
+
+Location = str | os.PathLike[str]
+Samples = Location | Mapping[str, ArrayLike] | ArrayLike
+
+
+def synthesize(
+    model: Model,
+    *,
+    samples: Samples | None = None,
+    run_dir: Location | None = None,
+    client: Any = None,
+    progress: bool = False,
+    **keys: Any,
+) -> Result:
+    """Design an anti-windup gain.
+
+    Parameters
+    ----------
+    samples
+        Measured parameter values to use in place of drawn ones: a table's path, columns by name, or an
+        (N, p) array in the model's order.
+    run_dir
+        Where to store the run, and resume it from. Without one it stays in memory.
+    client
+        A ``distributed.Client`` for the validations. It is left open. Without one they run in this process.
+    keys
+        The command line's keys of the guarantee and of anti-windup, such as ``s``, ``epsilon`` and ``goal``.
+    """
+    return _run(_loop_client(model, keys, "synthesis"), keys, samples, run_dir, client, progress)
+
+
+def analyze(
+    model: Model,
+    gain: ArrayLike | None = None,
+    *,
+    samples: Samples | None = None,
+    run_dir: Location | None = None,
+    client: Any = None,
+    progress: bool = False,
+    **keys: Any,
+) -> Result:
+    """Certify a given gain, or the loop without anti-windup. The other arguments are those of `synthesize`."""
+    return _run(_loop_client(model, {**keys, "gain": gain}, "analysis"), keys, samples, run_dir, client, progress)
+
+
+def solve(
+    problem: Problem,
+    *,
+    samples: Samples | None = None,
+    run_dir: Location | None = None,
+    client: Any = None,
+    progress: bool = False,
+    **keys: Any,
+) -> Result:
+    """Solve any problem with certificates. The other arguments are those of `synthesize`."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a pipeline.Problem, not a {type(problem).__name__}.")
+    checked(ScenarioOptions, keys)
+    return _run(client_of(problem), keys, samples, run_dir, client, progress)
+
+
+def load(run_dir: Location, source: Model | Problem | None = None) -> Result:
+    """Open a finished run.
+
+    A run stores no code. If its model or problem holds a Python function, pass it again as ``source`` to do
+    more than read and verify the run.
+    """
+    folder = RunFolder.open(run_dir)
+    client: Client | None = None
+    if isinstance(source, Problem):
+        client = client_of(source)
+    elif source is not None:
+        client = LoopClient.of(source, checked(LoopOptions, folder.identity.get("loop", {})))
+    return result_of(StoredRun.of(folder, client), run_dir)
+
+
+def _loop_client(model: Model, keys: Mapping[str, Any], task: str) -> LoopClient:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a pipeline.Model, such as Model.from_file(path), not a {type(model).__name__}."
+        )
+    require_known(keys, [key for key in (*ScenarioOptions.model_fields, *LoopOptions.model_fields) if key != "task"])
+    return LoopClient.of(model, picked(LoopOptions, {**keys, "task": task}))
+
+
+def _run(
+    problem: Client,
+    keys: Mapping[str, Any],
+    samples: Samples | None,
+    run_dir: Location | None,
+    client: Any,
+    progress: bool,
+) -> Result:
+    table = None if samples is None else _table(samples, problem.uncertainty.names)
+    job = Job(problem, picked(ScenarioOptions, keys), table)
+    config = as_json(job.options) | job.identity.get("loop", {})
+    with resources_for(client, progress) as resources, run(job, run_dir, resources, config) as finished:
+        return result_of(finished, run_dir)
+
+
+def _table(samples: Any, names: tuple[str, ...]) -> Floats:
+    if isinstance(samples, str | os.PathLike):
+        return read_table(samples, names)
+    try:
+        columns = [samples[name] for name in names] if hasattr(samples, "keys") else None
+        table = np.array(samples if columns is None else np.column_stack(columns), dtype=float)
+    except KeyError as error:
+        raise InputError(f"samples has no column {error}. It needs: {', '.join(names)}.") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"samples is no table of numbers: {error}") from None
+    table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
+    if table.ndim != 2 or table.shape[1] != len(names) or not len(table):
+        raise InputError(
+            f"samples must have the shape (N, {len(names)}), for {', '.join(names)}, but has {table.shape}."
+        )
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise InputError(
+            f"samples[{row}], column {names[column]}, is {table[row, column]}. Correct or remove that row."
+        )
+    return table

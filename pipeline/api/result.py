@@ -1,0 +1,181 @@
+"""What a run found, and what can be asked of it afterwards."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from pipeline.antiwindup import export
+from pipeline.antiwindup.model import Model
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.runtime.folder import RunFolder
+from pipeline.runtime.progress import console_progress
+from pipeline.stages import checks, summary, verification
+from pipeline.stages.groups import certificates_in, read_group
+from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.resources import Resources
+from pipeline.stages.stored import StoredRun
+
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One step of the algorithm. ``passed`` is None where no validation ran."""
+
+    k: int
+    n_design: int
+    n_validation: int
+    gamma: float | None
+    passed: bool | None
+
+
+@dataclass(frozen=True)
+class Validation:
+    """A design's record on fresh samples. ``upper_bound`` on the risk holds with confidence 1 − ``delta``."""
+
+    count: int
+    violations: int
+    undecided: int
+    upper_bound: float
+    delta: float
+
+
+@dataclass(frozen=True)
+class Support:
+    """The rows of ``Result.samples`` that decide the design, and the risk interval if one follows."""
+
+    rows: tuple[int, ...]
+    risk_interval: tuple[float, float] | None
+    no_interval_because: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The fields of ``result.json``; ``docs/format.md`` explains them. What does not apply is None.
+
+    ``str(result)`` is the guarantee in words, or the reason why there is none.
+    """
+
+    status: Literal["solved", "infeasible", "unbounded", "undecided"]
+    gamma: float | None
+    D_aw: Floats | None
+    s: float | None
+    scale: float | None
+    objective: float | None
+    design: Mapping[str, Floats] | None
+    guaranteed: bool
+    epsilon: float | None
+    delta: float
+    seed: int
+    n_theta: int
+    n_design: int
+    parameters: tuple[str, ...]
+    iterations: tuple[Iteration, ...] = field(repr=False)
+    _run: StoredRun = field(repr=False)
+    _location: str | os.PathLike[str] | None = field(repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(summary.outcome(self._run.record))
+
+    @property
+    def samples(self) -> Floats:
+        """The returned design's samples, (N, p)."""
+        return self._run.folder.store.read(self._run.record["design_group"], "samples")
+
+    @property
+    def certificates(self) -> dict[str, Floats]:
+        """Each certificate variable by name, with the sample as its first axis."""
+        return certificates_in(read_group(self._run.folder.store, self._run.design.group))
+
+    def verify(self) -> list[str]:
+        """Recheck the run with no solver, and return its faults. An empty list is a pass."""
+        return verification.faults(self._run.folder)
+
+    def validate(self, count: int = 100_000, *, seed: int | None = None, client: Any = None) -> Validation:
+        """Test the design on fresh samples."""
+        with self._writing() as run, resources_for(client) as resources:
+            found = checks.fresh_check(run, count, seed, resources)
+            run.folder.write_json(checks.VALIDATION, found)
+        return _record_as(Validation, found)
+
+    def support(self) -> Support:
+        """Find the samples whose removal would improve the design."""
+        with self._writing() as run, resources_for(None) as resources:
+            found = checks.support_of(run, resources)
+        rows, interval = tuple(sample["row"] for sample in found["samples"]), found["risk_interval"]
+        return Support(rows, interval and (interval[0], interval[1]), found["no_interval_because"])
+
+    def report(self, path: str | os.PathLike[str], *, client: Any = None, **figures: Any) -> None:
+        """Write the report to ``path``. ``figures`` takes the command line's ``figures.*`` keys."""
+        from pipeline.report.writer import write_report
+
+        with self._writing() as run, resources_for(client) as resources:
+            page = write_report(run, run.figures(figures), resources)
+        Path(path).write_text(page, encoding="utf-8")
+
+    def to_control(self, parameters: Mapping[str, float] | None = None) -> Any:
+        """The compensated loop as a ``control.NonlinearIOSystem``, at the nominal or the given parameters."""
+        return export.to_control(self._model(), self._run.design.fields["D_aw"], parameters)
+
+    def to_mat(self, path: str | os.PathLike[str]) -> None:
+        """Write the design, its guarantee and the nominal loop's matrices for MATLAB, in full precision."""
+        client = self._run.job.client
+        names = [f.name for f in fields(self) if not f.name.startswith("_") and f.name != "iterations"]
+        export.to_mat(
+            path,
+            {name: getattr(self, name) for name in names},
+            client.source if isinstance(client, LoopClient) else None,
+        )
+
+    def _model(self) -> Model:
+        client = self._run.job.client
+        if not isinstance(client, LoopClient):
+            raise InputError(f"{client.name} is not an anti-windup problem, so it has no loop to export.")
+        return client.model
+
+    @contextmanager
+    def _writing(self) -> Iterator[StoredRun]:
+        if self._location is None:
+            yield self._run
+        else:
+            with RunFolder.reopen(self._location) as folder:
+                yield replace(self._run, folder=folder)
+
+
+def resources_for(client: Any, progress: bool = False) -> Resources:
+    return Resources(progress=console_progress() if progress else None, client=client)
+
+
+def result_of(run: StoredRun, location: str | os.PathLike[str] | None) -> Result:
+    record = run.record
+    design = record.get("design")
+    return _record_as(
+        Result,
+        record
+        | {
+            "D_aw": record["D_aw"] and _frozen(record["D_aw"]),
+            "s": record["s"] and float(record["s"]),
+            "design": design and MappingProxyType({name: _frozen(value) for name, value in design.items()}),
+            "parameters": tuple(record["parameters"]),
+            "iterations": tuple(_record_as(Iteration, step) for step in record["iterations"]),
+            "_run": run,
+            "_location": location,
+        },
+    )
+
+
+def _record_as(kind: type[Record], record: Mapping[str, Any]) -> Record:
+    return kind(**{f.name: record.get(f.name) for f in fields(kind)})  # type: ignore[arg-type]
+
+
+def _frozen(values: Any) -> Floats:
+    array = np.array(values, dtype=float)
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,83 @@
+"""The words of a command line: a command, Hydra's flags, and overrides, in any order."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+from pipeline.errors import InputError
+from pipeline.resources import conf_dir
+
+COMMANDS = {
+    "run": "sample, design and validate into run_dir; resumes an unfinished run",
+    "validate": "test run_dir's design on `count` fresh samples, or on samples_file",
+    "report": "write run_dir's report.html",
+    "verify": "recheck run_dir with no solver",
+    "support": "list the samples that decide run_dir's design, and the risk interval",
+    "sample-size": "print N, N_k and M_k for epsilon, delta and n_theta",
+}
+
+
+@dataclass(frozen=True)
+class Arguments:
+    command: str | None
+    overrides: tuple[str, ...]
+    help: bool
+    multirun: bool
+    #: print this part of the config, and do nothing else
+    cfg: str | None
+    package: str | None
+    config_dir: str | None
+    config_name: str
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See --help.")
+
+
+def parse(words: Sequence[str]) -> Arguments:
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--help", "-h", action="store_true")
+    parser.add_argument("--multirun", "-m", action="store_true")
+    parser.add_argument("--cfg", "-c", choices=["job", "hydra", "all"])
+    parser.add_argument("--resolve", action="store_true")  # The printed config is always resolved.
+    parser.add_argument("--package", "-p")
+    parser.add_argument("--config-dir", "-cd")
+    parser.add_argument("--config-name", "-cn", default="config")
+    found = parser.parse_intermixed_args(words)
+    command, *overrides = found.words or [None]
+    if command is not None and command not in COMMANDS and not found.help:
+        raise InputError(f"Unknown command {command}. The commands are: {', '.join(COMMANDS)}.")
+    return Arguments(
+        command,
+        tuple(overrides),
+        found.help,
+        found.multirun,
+        found.cfg,
+        found.package,
+        found.config_dir,
+        found.config_name,
+    )
+
+
+def help_text() -> str:
+    """Made from the files in ``conf/``, whose comments say what each key and experiment is."""
+    experiments = {
+        path.stem: path.read_text(encoding="utf-8").splitlines()[1].removeprefix("# ")
+        for path in sorted((conf_dir() / "experiment").glob("*.yaml"))
+    }
+    keys = (conf_dir() / "config.yaml").read_text(encoding="utf-8").split("\n\n", 1)[1]
+    return "\n".join(
+        [
+            "usage: python -m pipeline COMMAND [key=value ...] [--multirun] [--cfg job] [--config-dir DIR]",
+            "\nCommands:",
+            *(f"  {name:<13}{text}" for name, text in COMMANDS.items()),
+            "\nExperiments, as in `run +experiment=rc_network`:",
+            *(f"  {name:<25}{text}" for name, text in experiments.items()),
+            "\nKeys, with their defaults:\n",
+            *(f"  {line}".rstrip() for line in keys.splitlines()),
+            "\nExit status: 0 done; 2 bad input; 3 no certified design, or verify found a fault; 1 anything else.",
+        ]
+    )

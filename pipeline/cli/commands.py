@@ -1,0 +1,121 @@
+"""The commands that work on a run. Each returns its exit status."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+from pipeline.cli.config import Config
+from pipeline.cli.inputs import job_of, problem_client, table_of
+from pipeline.cli.output import show
+from pipeline.errors import InputError, NoDesignError
+from pipeline.runtime.files import Location
+from pipeline.runtime.folder import RunFolder, new_run_dir
+from pipeline.runtime.progress import console_progress
+from pipeline.stages import checks, summary, verification
+from pipeline.stages.options import ReportOptions, as_json
+from pipeline.stages.resources import Resources
+from pipeline.stages.run import run
+from pipeline.stages.stored import StoredRun
+
+REPORT = "report.html"
+
+
+def resources_of(config: Config) -> Resources:
+    return Resources(config.cluster, console_progress())
+
+
+def run_job(config: Config, location: Location, resources: Resources, *, quiet: bool = False) -> dict[str, Any]:
+    """Run or resume one job, with its report, and return the content of ``result.json``."""
+    with run(job_of(config), location, resources, config.resolved) as finished:
+        if not quiet:
+            show(
+                *summary.outcome(finished.record),
+                "",
+                f"The run is in {finished.folder.location}",
+                error=not finished.solved,
+            )
+        if finished.solved and config.files.report and not finished.folder.exists(REPORT):
+            _write_report(finished, config.figures, resources, quiet)
+        return finished.record
+
+
+def run_command(config: Config, given: Collection[str]) -> int:
+    with resources_of(config) as resources:
+        record = run_job(config, config.files.run_dir or new_run_dir(), resources)
+    return 0 if record["status"] == "solved" else NoDesignError.exit_status
+
+
+def validate_command(config: Config, given: Collection[str]) -> int:
+    with RunFolder.reopen(_run_dir(config)) as folder, resources_of(config) as resources:
+        stored = _opened(folder, config, set(given) - {"seed", "solver"})
+        if "solver" in given:
+            options = stored.first_job.options.model_copy(update={"solver": config.scenario.solver})
+            stored = replace(stored, first_job=replace(stored.first_job, options=options))
+        table = table_of(config.files, stored.job.client)
+        if table is None:
+            found = checks.fresh_check(
+                stored, config.files.count, config.scenario.seed if "seed" in given else None, resources
+            )
+        else:
+            found = checks.table_check(stored, table, resources)
+        folder.write_json(checks.VALIDATION, found)
+        show(summary.check_sentence(found), f"Written to {folder.location}/{checks.VALIDATION}")
+    return 0
+
+
+def report_command(config: Config, given: Collection[str]) -> int:
+    with RunFolder.reopen(_run_dir(config)) as folder, resources_of(config) as resources:
+        stored = _opened(folder, config, given)
+        changed = config.figures.model_dump(exclude_defaults=True)
+        changed |= config.figures.model_dump(include={key.split(".")[1] for key in given if key.startswith("figures.")})
+        _write_report(stored, stored.figures(changed), resources, quiet=False)
+    return 0
+
+
+def support_command(config: Config, given: Collection[str]) -> int:
+    with RunFolder.reopen(_run_dir(config)) as folder, resources_of(config) as resources:
+        show(*summary.support_lines(checks.support_of(_opened(folder, config, given), resources)))
+    return 0
+
+
+def verify_command(config: Config, given: Collection[str]) -> int:
+    folder = RunFolder.open(_run_dir(config))
+    if faults := verification.faults(folder):
+        show(f"{folder.location} fails verification:", *(f"  {fault}" for fault in faults[:20]), error=True)
+        return NoDesignError.exit_status
+    record = _opened(folder, config, given).record
+    show(
+        f"{folder.location} is verified: the store is whole, the samples and their numbers are as stated, and every "
+        "certificate proves the result as written.",
+        summary.guarantee(record),
+    )
+    return 0
+
+
+def _run_dir(config: Config) -> str:
+    if config.files.run_dir is None:
+        raise InputError("This command needs run_dir=, the folder of a finished run.")
+    return config.files.run_dir
+
+
+def _opened(folder: RunFolder, config: Config, given: Collection[str]) -> StoredRun:
+    """The stored run. A key that would change its problem is refused, since it could only be ignored."""
+    stored = StoredRun.of(folder, problem_client(config.files.problem) if config.files.problem else None)
+    asked, kept = (
+        as_json(config.scenario) | as_json(config.loop),
+        folder.identity["scenario"] | folder.identity.get("loop", {}),
+    )
+    for key in given:
+        if key in kept and asked[key] != kept[key]:
+            raise InputError(
+                f"{key} is {kept[key]} in {folder.location}, and this command cannot change it. Start a new run."
+            )
+    return stored
+
+
+def _write_report(finished: StoredRun, figures: ReportOptions, resources: Resources, quiet: bool) -> None:
+    from pipeline.report.writer import write_report  # Matplotlib is slow to import.
+
+    finished.folder.write_text(REPORT, write_report(finished, figures, resources))
+    if not quiet:
+        show(f"The report is {finished.folder.location}/{REPORT}")

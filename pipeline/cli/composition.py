@@ -1,0 +1,102 @@
+"""Hydra's composition of a config, with its silent failures turned into errors."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pipeline.cli.arguments import Arguments
+from pipeline.errors import InputError
+from pipeline.resources import conf_dir
+from pipeline.stages.options import require_known
+
+#: Their values are text as typed, although Hydra's grammar would read commas, brackets and digits in them.
+TEXT_KEYS = (
+    "run_dir",
+    "model_file",
+    "samples_file",
+    "problem",
+    "samples_decimal",
+    "cluster.scheduler_file",
+    "cluster.address",
+    "cluster.tls_ca_file",
+    "cluster.tls_cert",
+    "cluster.tls_key",
+)
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def quoted(text: str) -> str:
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + (m[2] and "\\'"), text) + "'"
+
+
+def composed(arguments: Arguments, overrides: Sequence[str], *, with_hydra: bool = False) -> dict[str, Any]:
+    """The resolved config as plain data."""
+    words = [_normalised(word) for word in overrides]
+    if arguments.config_dir is not None:
+        folder = Path(arguments.config_dir).resolve()
+        _require_clear_files(folder)
+        words.append(f"hydra.searchpath=[{quoted(f'file://{folder}')}]")
+    try:
+        with warnings.catch_warnings(), initialize_config_dir(str(conf_dir()), version_base="1.3"):
+            warnings.simplefilter("ignore")
+            config = compose(arguments.config_name, words, return_hydra_config=with_hydra)
+            keys: Any = OmegaConf.to_container(config, resolve=not with_hydra, throw_on_missing=not with_hydra)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError, ValueError) as error:
+        raise _explained(error) from None
+    if "experiment" in keys:
+        raise InputError(
+            "The experiment file's first line must be exactly `# @package _global_`, with no byte-order mark "
+            "before it. Otherwise none of its keys take effect."
+        )
+    return dict(keys)
+
+
+def _normalised(word: str) -> str:
+    key, equals, value = word.partition("=")
+    if not equals and not word.startswith("~"):
+        raise InputError(
+            f"{word} is not of the form key=value. Put no spaces around =, and quote a value that has any."
+        )
+    if key == "experiment":
+        return f"+{word}"
+    if key in TEXT_KEYS and value != "null" and not value.startswith(("'", '"')):
+        return f"{key}={quoted(value)}"
+    return word
+
+
+def _require_clear_files(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {folder} is not a folder.")
+    for group in ("experiment", "cluster"):
+        for path in sorted((folder / group).glob("*.y*ml")):
+            packaged = conf_dir() / group / path.name
+            if path.suffix == ".yml" and not path.with_suffix(".yaml").exists():
+                raise InputError(f"{path}: Hydra finds only files that end in .yaml. Rename it.")
+            if packaged.exists() and packaged.read_bytes() != path.read_bytes():
+                raise InputError(f"{path} has the name of a built-in {group}, which would be used instead. Rename it.")
+
+
+def _explained(error: Exception) -> InputError:
+    text = str(error) or str(error.__cause__)
+    if unknown := re.match(r"Could not override '([\w.]+)'", text):
+        *groups, key = unknown[1].split(".")
+        known = yaml.safe_load((conf_dir() / "config.yaml").read_text(encoding="utf-8"))
+        del known["defaults"]
+        if len(groups) == 1 and isinstance(known.get(groups[0]), dict):
+            require_known({key: None}, list(known[groups[0]]), f"{groups[0]}.")
+        require_known({unknown[1]: None}, list(known))
+    text = re.split(r"\n+(?:Config search path|See https)", text)[0]
+    if text.startswith("Ambiguous value for argument"):
+        text = text.splitlines()[0] + ". To run each value, add --multirun; a decimal number takes a point."
+    return InputError(f"The command line or a config file cannot be read: {' '.join(text.split())}")

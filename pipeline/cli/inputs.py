@@ -1,0 +1,67 @@
+"""From a config to the model, the problem, the table and the job that it names."""
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+
+from pipeline.antiwindup.model import Model
+from pipeline.arrays import Floats
+from pipeline.cli.config import Config, Files
+from pipeline.errors import InputError, PipelineError
+from pipeline.stages.client import Client
+from pipeline.stages.job import Job
+from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.problem import Problem, client_of
+from pipeline.uncertainty.tables import read_table
+
+
+def job_of(config: Config) -> Job:
+    client = _client(config)
+    return Job(client, config.scenario, table_of(config.files, client))
+
+
+def table_of(files: Files, client: Client) -> Floats | None:
+    if files.samples_file is None:
+        return None
+    options = {"decimal": files.samples_decimal, "encoding": files.samples_encoding}
+    return read_table(files.samples_file, client.uncertainty.names, sheet=files.samples_sheet, **options)
+
+
+def _client(config: Config) -> Client:
+    files = config.files
+    if files.problem is not None:
+        if files.model or files.model_file:
+            raise InputError("problem and a model are both given. Leave one out.")
+        if given := config.loop.model_dump(exclude_defaults=True):
+            raise InputError(f"{next(iter(given))} is a key of anti-windup, and has no meaning with problem=.")
+        return problem_client(files.problem)
+    if files.model_file is not None:
+        return LoopClient.of(Model.from_file(files.model_file), config.loop)
+    if files.model is not None:
+        return LoopClient.of(Model.builtin(files.model), config.loop)
+    raise InputError("There is nothing to run. Give model_file=FILE, problem=FILE.py or +experiment=rc_network.")
+
+
+def problem_client(reference: str) -> Client:
+    """Run the user's file, or a module, and take its `Problem`.
+
+    The code is run, not imported, so that its functions travel to workers by value.
+    """
+    source, _, name = reference.rpartition(":")
+    if not source or not name.isidentifier():
+        source, name = reference, "problem"
+    is_file = source.endswith(".py")
+    if is_file and not Path(source).is_file():
+        raise InputError(f"problem: there is no file {source}.")
+    folder = str(Path(source).resolve().parent if is_file else Path.cwd())
+    sys.path.append(folder)
+    try:
+        found = (runpy.run_path if is_file else runpy.run_module)(source, run_name="swc_problem").get(name)
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
+        kind = "" if isinstance(error, PipelineError) else f"{type(error).__name__}: "
+        raise InputError(f"{source}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from None
+    if not isinstance(found, Problem):
+        raise InputError(f"{source} must define `{name}` as a pipeline.Problem. Name another one with {source}:NAME.")
+    return client_of(found)

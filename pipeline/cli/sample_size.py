@@ -1,0 +1,25 @@
+"""The ``sample-size`` command."""
+
+from pipeline.cli.output import show
+from pipeline.errors import InputError
+from pipeline.scenario.sizes import sample_size, schedule
+from pipeline.stages.options import ScenarioOptions
+
+
+def sample_size_command(options: ScenarioOptions) -> int:
+    epsilon, delta, n_theta, bound = options.epsilon, options.delta, options.n_theta, options.bound
+    if n_theta is None:
+        raise InputError("sample-size needs n_theta=, the number of design scalars. It is 1 for an analysis.")
+    discarding = f", discarding {options.discard}" if options.discard else ""
+    show(
+        f"epsilon = {epsilon:g}, delta = {delta:g}, n_theta = {n_theta}, {bound} bound{discarding}",
+        f"One-shot: N = {sample_size(epsilon, delta, n_theta, bound, options.discard)}",
+    )
+    if not options.discard:
+        steps = schedule(epsilon, delta, n_theta, options.k_t, options.alpha, bound)
+        show(
+            f"Sequential: N = {steps[-1].n_design}, with k_t = {options.k_t} and alpha = {options.alpha:g}",
+            f"{'k':>5}{'N_k':>13}{'M_k':>13}",
+            *(f"{step.k:>5}{step.n_design:>13}{step.n_validation:>13}" for step in steps),
+        )
+    return 0

@@ -1,0 +1,1 @@
+"""Sample, design, validate, verify: the stages that join the layers below."""

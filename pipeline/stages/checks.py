@@ -1,0 +1,105 @@
+"""Questions to a finished design: how it fares on fresh samples, and which samples decide it."""
+
+from typing import Any
+
+import numpy as np
+
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.scenario.risk import clopper_pearson_upper, risk_interval
+from pipeline.solvers.choice import prepare_kernels, require_usable
+from pipeline.solvers.protocol import Verdict
+from pipeline.solvers.support import support
+from pipeline.stages.design import restored_design
+from pipeline.stages.resources import Resources
+from pipeline.stages.stored import StoredRun
+from pipeline.stages.validation import Draw, validate
+
+MOST_CHECK_SAMPLES = 10**10
+VALIDATION, SUPPORT = "validation.json", "support.json"
+
+
+def _prepare(run: StoredRun, resources: Resources) -> None:
+    require_usable(run.job.options.solver)
+    prepare_kernels(resources.progress.note)
+
+
+def fresh_check(run: StoredRun, count: int, seed: int | None, resources: Resources) -> dict[str, Any]:
+    """The content of ``validation.json``. The samples are from a stream that no design has seen."""
+    if not isinstance(count, int | np.integer) or not 1 <= count <= MOST_CHECK_SAMPLES:
+        raise InputError(f"count must be an integer from 1 to {MOST_CHECK_SAMPLES:,}, but is {count}.")
+    job, design, store = run.job, run.design, run.folder.store
+    seed = job.options.seed if seed is None else seed
+    stream = "checks"
+    group = f"{stream}/{job.options.solver}_seed_{seed}_count_{count}"
+    if not store.is_complete(group):
+        job.client.uncertainty.draw(seed, stream, 0, 1)  # Refuses a parameter that has no distribution.
+        resources.start()
+        _prepare(run, resources)
+    found = validate(job, design, Draw(seed, stream, count), group, store, resources, decisive=False)
+    return _tally(run, count, found["violations"], found["undecided"]) | {
+        "seed": seed,
+        "group": group,
+        "seconds": found["seconds"],
+    }
+
+
+def table_check(run: StoredRun, table: Floats, resources: Resources) -> dict[str, Any]:
+    """The same on measured samples, which must be other ones than the design's."""
+    design = run.design
+    _prepare(run, resources)
+    own = run.folder.store.read(design.group, "samples")
+    verdicts, _ = run.job.engine.judge(design.theta, own[design.attrs["working_set"][0]])(table)
+    (rows,) = np.nonzero(verdicts != Verdict.CERTIFIED)
+    return _tally(run, len(table), len(rows), int((verdicts == Verdict.UNDECIDED).sum())) | {
+        "violating_rows": rows.tolist()
+    }
+
+
+def _tally(run: StoredRun, count: int, violations: int, undecided: int) -> dict[str, Any]:
+    delta = run.job.options.delta
+    upper = clopper_pearson_upper(violations, count, delta)
+    return {
+        "count": count,
+        "violations": violations,
+        "undecided": undecided,
+        "upper_bound": upper,
+        "delta": delta,
+    }
+
+
+def support_of(run: StoredRun, resources: Resources) -> dict[str, Any]:
+    """The content of ``support.json``: the support samples, and the risk interval or why there is none."""
+    if run.folder.exists(SUPPORT):
+        return dict(run.folder.read_json(SUPPORT))
+    job, design = run.job, run.design
+    _prepare(run, resources)
+    samples, uncertainty = run.folder.store.read(design.group, "samples"), job.client.uncertainty
+    found = support(job.engine, samples, restored_design(design), resources.map)
+    spread = samples.std(axis=0) if job.table is not None else uncertainty.spread
+    distances = (samples[found.rows] - uncertainty.nominal) / np.where(spread > 0, spread, np.inf)
+    # The interval is for an N fixed beforehand, so the sequential algorithm shares δ among its steps.
+    beta = job.options.delta / len(job.steps)
+    obstacles = {
+        "a nominal design has no random samples": job.algorithm == "nominal",
+        "the interval does not cover discarded samples": bool(job.options.discard),
+        "the support samples alone do not give a design that serves all samples": not found.sufficient,
+        "every sample is a support sample": len(found.rows) == len(samples),
+    }
+    obstacle = next((reason for reason, applies in obstacles.items() if applies), None)
+    record = {
+        "samples": [
+            {
+                "row": int(row),
+                "values": dict(zip(uncertainty.names, samples[row].tolist(), strict=True)),
+                "distances": dict(zip(uncertainty.names, distance.tolist(), strict=True)),
+            }
+            for row, distance in zip(found.rows, distances, strict=True)
+        ],
+        "n_design": len(samples),
+        "beta": beta,
+        "risk_interval": None if obstacle else list(risk_interval(len(samples), len(found.rows), beta)),
+        "no_interval_because": obstacle,
+    }
+    run.folder.write_json(SUPPORT, record)
+    return record

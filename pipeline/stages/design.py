@@ -1,0 +1,159 @@
+"""The design stage: one step's samples, solved on the driver and stored with their certificates."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.arrays import Floats, Ints
+from pipeline.runtime.store import Store
+from pipeline.scenario.sizes import Step, supported_epsilon
+from pipeline.solvers import support, working_set
+from pipeline.solvers.protocol import Optimum, Status
+from pipeline.solvers.working_set import Design
+from pipeline.stages.groups import dimensions, evidence, unproven
+from pipeline.stages.job import Job
+from pipeline.stages.resources import Resources
+
+_MOST_CULPRITS = 20
+
+
+@dataclass(frozen=True)
+class StoredDesign:
+    """A design group's name and attributes. A resumed run has nothing else to go on, so neither has a new one."""
+
+    group: str
+    attrs: dict[str, Any]
+
+    @property
+    def solved(self) -> bool:
+        return bool(self.attrs["status"] == Status.SOLVED)
+
+    @property
+    def theta(self) -> Floats:
+        return np.array(self.attrs["theta"], dtype=float)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        return dict(self.attrs["fields"])
+
+
+def design_step(job: Job, step: Step, store: Store, resources: Resources) -> StoredDesign:
+    group = job.place(step.k, "design")
+    if not store.is_complete(group):
+        began, samples = time.perf_counter(), job.design_samples(step)
+        arrays, attrs = _solve(job, samples, resources)
+        attrs |= {"parameters": list(job.client.uncertainty.names), "seconds": time.perf_counter() - began}
+        store.write_group(group, {name: (dimensions(name, a.ndim), a) for name, a in arrays.items()}, attrs)
+    return StoredDesign(group, store.attrs(group))
+
+
+def fields_of(job: Job, design: Design) -> dict[str, Any]:
+    return job.client.fields(job.family.design.unpack(design.theta), job.family.objective(design.theta))
+
+
+def _solve(job: Job, samples: Floats, resources: Resources) -> tuple[dict[str, Any], dict[str, Any]]:
+    hopeless, reason = job.client.hopeless(samples)
+    if len(hopeless) > job.options.discard:
+        cause = f"For {len(hopeless):,} of the {len(samples):,} samples {reason}."
+        return {"samples": samples}, _failure(job, Status.INFEASIBLE, cause, samples, hopeless)
+    extra: dict[str, Any] = {}
+    if job.options.discard:
+        design, extra["tradeoff"] = _discard(job, samples, hopeless, resources)
+    else:
+        design = working_set.solve(job.engine, samples, mapper=resources.map)
+    if not design.solved:
+        return {"samples": samples}, _explained(job, samples, design)
+
+    fields, arrays = fields_of(job, design), evidence(job, design.theta, design.certificates, samples)
+    if job.options.discard:
+        arrays["discarded"] = np.isin(np.arange(len(samples)), design.excluded)  # type: ignore[assignment]
+    if len(failed := unproven(job, fields, arrays)):
+        cause = "Some certificates hold for the solver's numbers, but not for the result as it would be written."
+        return {"samples": samples}, _failure(job, Status.UNDECIDED, cause, samples, failed)
+    return arrays, {
+        "status": Status.SOLVED.value,
+        "fields": fields,
+        "theta": design.theta.tolist(),
+        "working_set": design.working.tolist(),
+        "optimum": [design.optimum.objective, design.optimum.unit],
+        "discarded": design.excluded.tolist(),
+        **extra,
+    }
+
+
+def restored_design(stored: StoredDesign) -> Design:
+    """As much of a solved design as is needed to ask which samples decide it."""
+    working, excluded = (np.array(stored.attrs[key], dtype=np.int64) for key in ("working_set", "discarded"))
+    return Design(
+        Status.SOLVED,
+        working,
+        Optimum(Status.SOLVED, *stored.attrs["optimum"]),
+        stored.theta,
+        excluded=excluded,
+    )
+
+
+def _discard(job: Job, samples: Floats, hopeless: Ints, resources: Resources) -> tuple[Design, list[dict[str, Any]]]:
+    """The last design, and the figure and the ε of each design on the way to it."""
+    curve: list[dict[str, Any]] = []
+    with resources.progress.task("Discarding", job.options.discard) as advance:
+        for design in support.discarding(job.engine, samples, job.options.discard, hopeless, resources.map):
+            if design.solved:
+                k = len(design.excluded)
+                advance(k - (curve[-1]["discarded"] if curve else 0))
+                epsilon = supported_epsilon(len(samples), job.options.delta, job.n_theta, k)
+                curve.append({"discarded": k, "epsilon": epsilon, **figures(fields_of(job, design))})
+    return design, curve
+
+
+def figures(fields: dict[str, Any]) -> dict[str, float]:
+    """Of a design's fields, the one number that it optimises."""
+    return {key: value for key, value in fields.items() if isinstance(value, float)}
+
+
+def _explained(job: Job, samples: Floats, design: Design) -> dict[str, Any]:
+    rows = np.zeros(0, dtype=np.int64)
+    if design.status is Status.INFEASIBLE:
+        rows = support.conflict(job.engine, samples, design)
+        which = "This sample alone has" if len(rows) == 1 else f"These {len(rows)} samples together have"
+        cause = f"{which} no certificate, whatever the design."
+        if (
+            job.algorithm == "nominal"
+            or job.engine.solver.optimise(job.family, job.engine.values(job.engine.typical[None])).status
+            is Status.INFEASIBLE
+        ):
+            return _failure(
+                job,
+                design.status,
+                "Even the nominal values have no certificate, whatever the design.",
+                samples,
+                rows,
+                sampled=False,
+            )
+    elif design.status is Status.UNBOUNDED:
+        cause = "The objective improves without limit."
+    else:
+        cause = "The solver found neither an optimum that passes the check nor a proof that there is none."
+    return _failure(job, design.status, cause, samples, rows)
+
+
+def _failure(job: Job, status: Status, cause: str, samples: Floats, rows: Ints, sampled: bool = True) -> dict[str, Any]:
+    tries = [job.client.advice()]
+    if status is Status.UNBOUNDED:
+        tries = ["a bound on the design variables"]
+    elif status is Status.UNDECIDED:
+        tries += ["another solver", "making sure that the inequalities can hold strictly"]
+    elif sampled:
+        tries += ["certificates=per_sample"] if job.options.certificates == "common" else []
+        tries += ["narrower or bounded distributions", "discard=k, which sets the k worst samples aside"]
+    names = job.client.uncertainty.names
+    culprits = [
+        {"row": int(row), "values": dict(zip(names, samples[row].tolist(), strict=True))}
+        for row in rows[:_MOST_CULPRITS]
+    ]
+    return {
+        "status": status.value,
+        "fields": {"cause": cause, "culprits": culprits, "advice": f"Try {', '.join(tries)}."},
+    }

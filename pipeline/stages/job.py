@@ -1,0 +1,123 @@
+"""A problem together with its sampling: the sizes, the streams and the groups that follow from them."""
+
+import hashlib
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.lmi.family import Family
+from pipeline.scenario.sizes import Step, sample_size, schedule, supported_epsilon
+from pipeline.solvers.choice import solver_for
+from pipeline.solvers.equalities import free_design_count
+from pipeline.solvers.verdicts import Engine
+from pipeline.stages.client import Client, Packed
+from pipeline.stages.options import ScenarioOptions, as_json
+
+MOST_DESIGN_SAMPLES = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    client: Client
+    options: ScenarioOptions
+    #: measured samples, which replace the drawn ones
+    table: Floats | None = None
+    #: goes before the names of groups and streams, so that a second job in the same run has its own samples
+    prefix: str = ""
+
+    def __post_init__(self) -> None:
+        if self.table is not None and self.options.algorithm == "nominal":
+            raise InputError("algorithm=nominal uses no samples. Leave out either it or samples_file.")
+        if self.table is not None and self.options.discard >= len(self.table):
+            raise InputError(f"discard={self.options.discard} would leave none of the {len(self.table)} rows.")
+        if self.table is None and self.options.algorithm != "nominal":
+            self.client.uncertainty.draw(0, "", 0, 1)  # Refuses a parameter that has no distribution.
+
+    @property
+    def algorithm(self) -> str:
+        """A table, and the bound for discarding, both call for one design on a fixed number of samples."""
+        fixed = self.table is not None or self.options.discard
+        return "one_shot" if fixed else self.options.algorithm
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        table = None if self.table is None else table_digest(self.table)
+        return {
+            "scenario": as_json(self.options) | {"algorithm": self.algorithm},
+            **self.client.identity,
+            "table": table,
+        }
+
+    @cached_property
+    def family(self) -> Family:
+        family = self.client.family
+        return family.with_common_certificates() if self.options.certificates == "common" else family
+
+    @cached_property
+    def engine(self) -> Engine:
+        values = Packed(self.family.parameters, self.client.parameters)
+        return Engine(
+            self.family, values, solver_for(self.family, self.options.solver), self.client.uncertainty.nominal
+        )
+
+    @cached_property
+    def n_theta(self) -> int:
+        counted, given = free_design_count(self.family), self.options.n_theta
+        if given is not None and given < counted:
+            raise InputError(
+                f"n_theta={given} is below the {counted} free design scalars of this problem, which would void the "
+                "guarantee. It may only be raised."
+            )
+        return given or counted
+
+    @cached_property
+    def steps(self) -> tuple[Step, ...]:
+        options, n_theta = self.options, self.n_theta
+        if self.algorithm == "nominal" or self.table is not None:
+            return (Step(1, 1 if self.table is None else len(self.table), 0),)
+        if self.algorithm == "one_shot":
+            return (Step(1, sample_size(options.epsilon, options.delta, n_theta, options.bound, options.discard), 0),)
+        return schedule(options.epsilon, options.delta, n_theta, options.k_t, options.alpha, options.bound)
+
+    def require_feasible_size(self) -> None:
+        count = self.steps[-1].n_design
+        needed = 8 * count * (2 * len(self.client.uncertainty.names) + 4 * self.client.family.certificates.size + 8)
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else np.inf
+        if count > MOST_DESIGN_SAMPLES or needed > memory:
+            raise InputError(
+                f"epsilon={self.options.epsilon:g} needs a design on {count:,} samples, and about "
+                f"{needed / 1e9:,.0f} GB. The limits are {MOST_DESIGN_SAMPLES:,} samples and this machine's "
+                f"{memory / 1e9:.0f} GB. Raise epsilon."
+            )
+
+    @property
+    def epsilon(self) -> float | None:
+        """The ε that the samples support, or None if they support none."""
+        if self.table is not None:
+            return supported_epsilon(len(self.table), self.options.delta, self.n_theta, self.options.discard)
+        return None if self.algorithm == "nominal" else self.options.epsilon
+
+    def place(self, k: int, stage: str) -> str:
+        """The name of a step's ``design`` or ``validation``: its group in the store, and its stream of samples."""
+        return f"{self.prefix}step_{k:02}/{stage}"
+
+    def design_samples(self, step: Step) -> Floats:
+        if self.table is not None:
+            return self.table
+        if self.algorithm == "nominal":
+            return self.client.uncertainty.nominal[None]
+        return self.client.uncertainty.draw(self.options.seed, self.place(step.k, "design"), 0, step.n_design)
+
+    def sequel(self, fields: dict[str, Any]) -> "Job | None":
+        client = self.client.sequel(fields)
+        options = self.options.model_copy(update={"n_theta": None})
+        return None if client is None else replace(self, client=client, options=options, prefix="rounded/")
+
+
+def table_digest(table: Floats) -> dict[str, Any]:
+    return {"rows": len(table), "sha256": hashlib.sha256((table + 0.0).astype("<f8").tobytes()).hexdigest()}

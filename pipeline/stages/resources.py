@@ -1,0 +1,40 @@
+"""Where a command computes, and where it says what it is doing."""
+
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack
+from typing import Any, Self
+
+from threadpoolctl import threadpool_limits
+
+from pipeline.runtime.cluster import Executor, executor_for, open_cluster
+from pipeline.runtime.progress import Progress, Silent
+from pipeline.runtime.settings import ClusterSettings
+
+_WORKER_MODULES = ("pipeline.stages.tasks", "pipeline.antiwindup.goals", "pipeline.solvers.native.solver")
+
+
+class Resources:
+    """A context that starts the cluster when it is first needed, and stops it on leaving."""
+
+    def __init__(
+        self, cluster: ClusterSettings | None = None, progress: Progress | None = None, client: Any = None
+    ) -> None:
+        self.progress = progress or Silent()
+        self._cluster, self._stack = cluster or ClusterSettings(kind="inline"), ExitStack()
+        self._executor: Executor | None = None if client is None else executor_for(client)
+
+    def __enter__(self) -> Self:
+        # The matrices are tiny: BLAS threads would only spin, and could change a result's last bits.
+        self._stack.enter_context(threadpool_limits(1, "blas"))
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
+
+    def start(self) -> Executor:
+        if self._executor is None:
+            self._executor = self._stack.enter_context(open_cluster(self._cluster, preload=_WORKER_MODULES))
+        return self._executor
+
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, items: Iterable[Any]) -> Generator[Any, None, None]:
+        return self.start().map(function, shared, items)

@@ -1,0 +1,172 @@
+"""A run from its first sample to ``result.json``. Whatever is already in the folder is reused."""
+
+import platform
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from importlib import metadata
+from typing import Any
+
+import yaml
+
+from pipeline.errors import InputError
+from pipeline.runtime.files import Location
+from pipeline.runtime.folder import FORMAT_VERSION, RunFolder, redact
+from pipeline.scenario.sequential import Attempt, run_sequential
+from pipeline.scenario.sizes import Step, failure_probability
+from pipeline.solvers.choice import prepare_kernels, require_usable
+from pipeline.stages.design import StoredDesign, design_step, figures
+from pipeline.stages.job import Job
+from pipeline.stages.resources import Resources
+from pipeline.stages.stored import CONFIG, RESULT, StoredRun, require_whole
+from pipeline.stages.validation import Draw, validate
+
+_PACKAGES = (
+    "swc-pipeline",
+    "numpy",
+    "scipy",
+    "numba",
+    "cvxpy",
+    "clarabel",
+    "zarr",
+    "distributed",
+    "hydra-core",
+)
+
+
+@contextmanager
+def run(job: Job, location: Location | None, resources: Resources, config: Mapping[str, Any]) -> Iterator[StoredRun]:
+    """Finish the job in the folder, or in memory, and hold the folder's lock while the result is in use."""
+    began, identity = time.perf_counter(), job.identity
+    if location is None or not _is_run(location):
+        _prepare(job, resources)  # Bad input must not leave a folder behind.
+    with (
+        nullcontext(RunFolder.in_memory(identity))
+        if location is None
+        else RunFolder.claim(location, identity) as folder
+    ):
+        if folder.exists(RESULT):
+            require_whole(folder)
+            resources.progress.note("This run is already finished.")
+        else:
+            if location is not None:
+                resources.progress.note(f"Run folder: {folder.location}")
+            _prepare(job, resources)
+            prepare_kernels(resources.progress.note)
+            folder.write_text(CONFIG, redact(yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)))
+            folder.write_json(
+                "versions.json",
+                {"python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES},
+            )
+            folder.write_json(RESULT, _finish(job, folder, resources, began))
+        yield StoredRun(folder, job, folder.read_json(RESULT))
+
+
+def _is_run(location: Location) -> bool:
+    try:
+        RunFolder.open(location)
+    except InputError:
+        return False
+    return True
+
+
+def _prepare(job: Job, resources: Resources) -> None:
+    require_usable(job.options.solver)
+    if job.table is not None and job.identity.get("loop", {}).get("digits"):
+        raise InputError(
+            "digits certifies the rounded gain on fresh samples, and a table has none to spare. Design on one part "
+            "of your data, round the gain, and run task=analysis gain=… on the other part."
+        )
+    if job.algorithm == "sequential":
+        resources.start()  # The workers start while the problem compiles.
+    job.require_feasible_size()
+
+
+def _finish(job: Job, folder: RunFolder, resources: Resources, began: float) -> dict[str, Any]:
+    earlier = folder.store.groups()
+    if earlier:
+        require_whole(folder)
+        resources.progress.note(f"Resuming: {len(earlier)} finished stages are kept.")
+    record = _record(job, _attempts(job, folder, resources))
+    if record["status"] == "solved" and (sequel := job.sequel(record)):
+        resources.progress.note("Certifying the rounded gain on fresh samples.")
+        record = _record(sequel, _attempts(sequel, folder, resources)) | {
+            "task": record["task"],
+            "unrounded": record,
+        }
+    seconds = {group: folder.store.attrs(group)["seconds"] for group in folder.store.groups()}
+    timings = {
+        stage: sum(value for group, value in seconds.items() if group.endswith(stage))
+        for stage in ("design", "validation")
+    }
+    total = time.perf_counter() - began + sum(seconds[group] for group in earlier)
+    return {"format_version": FORMAT_VERSION, **record, "timings": {**timings, "total": total}}
+
+
+def _attempts(job: Job, folder: RunFolder, resources: Resources) -> list[Attempt[StoredDesign]]:
+    store, note = folder.store, resources.progress.note
+
+    def design(step: Step) -> StoredDesign:
+        with resources.progress.task(f"Step {step.k} of {len(job.steps)}: designing", step.n_design) as advance:
+            stored = design_step(job, step, store, resources)
+            advance(step.n_design)
+        outcome = ", ".join(f"{key} = {value:.6g}" for key, value in figures(stored.fields).items())
+        note(f"Step {step.k} of {len(job.steps)}: design on N = {step.n_design:,}: {outcome or stored.attrs['status']}")
+        return stored
+
+    def passes(step: Step, stored: StoredDesign) -> bool:
+        group = job.place(step.k, "validation")
+        found = validate(
+            job,
+            stored,
+            Draw(job.options.seed, group, step.n_validation),
+            group,
+            store,
+            resources,
+            decisive=True,
+        )
+        outcome = f"failed, {found['violations']} of the first {found['count']:,}" if found["violations"] else "passed"
+        note(f"Step {step.k} of {len(job.steps)}: validation on M = {step.n_validation:,}: {outcome}")
+        return not found["violations"]
+
+    return run_sequential(job.steps, design, passes)
+
+
+def _record(job: Job, attempts: list[Attempt[StoredDesign]]) -> dict[str, Any]:
+    last, options = attempts[-1], job.options
+    attrs = last.design.attrs
+    discarded = len(attrs.get("discarded", ()))
+    return {
+        "status": attrs["status"],
+        "name": job.client.name,
+        **job.client.statement,
+        **last.design.fields,
+        "guaranteed": last.design.solved and job.epsilon is not None and confidence(job, discarded) < 1,
+        "epsilon": job.epsilon,
+        "epsilon_requested": options.epsilon,
+        "delta": confidence(job, discarded),
+        "seed": options.seed,
+        "algorithm": job.algorithm,
+        "certificates": options.certificates,
+        "solver": options.solver,
+        "measured": job.table is not None,
+        "n_theta": job.n_theta,
+        "n_design": last.step.n_design,
+        "n_discarded": discarded,
+        "parameters": list(job.client.uncertainty.names),
+        "iterations": [
+            {**vars(attempt.step), "gamma": None, **figures(attempt.design.fields), "passed": attempt.passed}
+            for attempt in attempts
+        ],
+        "design_group": last.design.group,
+        "tradeoff": attrs.get("tradeoff"),
+    }
+
+
+def confidence(job: Job, discarded: int) -> float:
+    """δ. The bound for discarding is for exactly k violated samples; with fewer, the bounds up to k are added."""
+    most, epsilon = job.options.discard, job.epsilon
+    if discarded == most or epsilon is None:
+        return job.options.delta
+    bounds = (failure_probability(job.steps[-1].n_design, epsilon, job.n_theta, k) for k in range(most + 1))
+    return min(1.0, max(job.options.delta, sum(bounds)))

@@ -1,0 +1,96 @@
+"""A finished run, opened again. Opening one never runs code from its folder."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import yaml
+
+from pipeline.errors import InputError, NoDesignError, StoreError
+from pipeline.runtime.folder import FORMAT_VERSION, RunFolder
+from pipeline.stages.client import Client
+from pipeline.stages.design import StoredDesign
+from pipeline.stages.job import Job
+from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.options import ReportOptions, ScenarioOptions, checked
+from pipeline.stages.problem import ProblemClient
+
+RESULT, CONFIG = "result.json", "config.yaml"
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRun:
+    folder: RunFolder
+    #: the job as it was asked for
+    first_job: Job
+    #: the content of ``result.json``
+    record: dict[str, Any]
+
+    @classmethod
+    def of(cls, folder: RunFolder, client: Client | None = None) -> Self:
+        """``client`` supplies the Python code of a model or problem that has any."""
+        if "sweep" in folder.identity:
+            raise InputError(f"{folder.location} holds a sweep. Give one of the runs inside it as run_dir.")
+        if not folder.exists(RESULT):
+            raise InputError(f"{folder.location} holds an unfinished run. Repeat its command to resume it.")
+        record, identity = folder.read_json(RESULT), folder.identity
+        try:
+            if record["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{folder.location}/{RESULT} is of a later format. Upgrade swc-pipeline.")
+            if client is None:
+                client = (ProblemClient if "problem" in identity else LoopClient).restored(identity)
+            elif any(identity.get(key) != value for key, value in client.identity.items()):
+                raise InputError(f"{folder.location} holds a run of another problem than {client.name}.")
+            table = folder.store.read(record["design_group"], "samples") if identity["table"] else None
+            return cls(folder, Job(client, checked(ScenarioOptions, identity["scenario"]), table), record)
+        except (KeyError, TypeError) as error:
+            raise StoreError(f"{folder.location}: run.json or {RESULT} is damaged ({error!r}).") from None
+
+    @cached_property
+    def job(self) -> Job:
+        """The job whose answer the result is."""
+        sequel = self.first_job.sequel(self.record["unrounded"]) if "unrounded" in self.record else None
+        return sequel or self.first_job
+
+    def figures(self, given: Mapping[str, Any]) -> ReportOptions:
+        """The run's own ``figures`` keys, with the given ones in their place."""
+        config = yaml.safe_load(self.folder.read_bytes(CONFIG))
+        return checked(ReportOptions, {**config.get("figures", {}), **given}, "figures.")
+
+    @property
+    def solved(self) -> bool:
+        return bool(self.record["status"] == "solved")
+
+    @cached_property
+    def design(self) -> StoredDesign:
+        if not self.solved:
+            raise NoDesignError(
+                f"{self.folder.location} holds no certified design: its status is {self.record['status']}."
+            )
+        group = self.record["design_group"]
+        return StoredDesign(group, self.folder.store.attrs(group))
+
+
+def store_faults(folder: RunFolder) -> list[str]:
+    """Every damaged chunk, and every group that the result names and the store lacks."""
+    faults = folder.store.check()
+    record = folder.read_json(RESULT) if folder.exists(RESULT) else None
+    present = set() if faults or record is None else set(folder.store.groups())
+    while record is not None and not faults:
+        prefix = record["design_group"].rpartition("step_")[0]
+        for step in record["iterations"]:
+            stages = ("design",) if step["passed"] is None else ("design", "validation")
+            expected = (f"{prefix}step_{step['k']:02}/{stage}" for stage in stages)
+            faults += [f"group {group} is missing or unfinished" for group in expected if group not in present]
+        record = record.get("unrounded")
+    return faults
+
+
+def require_whole(folder: RunFolder) -> None:
+    if faults := store_faults(folder):
+        more = f", and {len(faults) - 1} more" if len(faults) > 1 else ""
+        raise StoreError(
+            f"{folder.location} is damaged: {faults[0]}{more}. Restore it, or run again in a new run_dir: the same "
+            "seed gives the same result."
+        )

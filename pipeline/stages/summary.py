@@ -1,0 +1,134 @@
+"""A result in plain words, for the terminal and for the report."""
+
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+Record = Mapping[str, Any]
+
+
+def at_most(value: float, digits: int = 7) -> str:
+    """An upper bound, shortened so that it stays one."""
+    return f"{float(Context(digits, ROUND_CEILING).create_decimal(repr(float(value)))):.{digits}g}"
+
+
+def at_least(value: float, digits: int = 7) -> str:
+    return f"{float(Context(digits, ROUND_FLOOR).create_decimal(repr(float(value)))):.{digits}g}"
+
+
+def promise(record: Record) -> str:
+    """What a certificate says of its sample."""
+    if record["task"] == "problem":
+        return "the design meets the constraints"
+    if record["goal"] == "region":
+        return f"every initial state in the shape scaled by {at_least(record['scale'])} converges to the origin"
+    if record["goal"] == "max_energy":
+        return f"the state stays bounded, from rest, for every input with ‖w‖₂ ≤ {at_least(record['s'])}"
+    stable, inputs = (
+        ("globally", "of finite energy")
+        if record["s"] == "inf"
+        else ("locally", f"with ‖w‖₂ ≤ {at_least(record['s'])}")
+    )
+    return (
+        f"the loop is {stable} stable and, from rest, ‖z‖₂ ≤ {at_most(record['gamma'])}·‖w‖₂ for every input {inputs}"
+    )
+
+
+def guarantee(record: Record) -> str:
+    """One sentence on what a solved run promises."""
+    things = "parameter values" if record["task"] == "problem" else "plants"
+    if record["algorithm"] == "nominal":
+        return f"At the nominal parameter values, {promise(record)}. There is no guarantee for any others."
+    if not record["guaranteed"]:
+        return (
+            f"For the {record['n_design'] - record['n_discarded']:,} given samples, {promise(record)}. They are too "
+            f"few for any ε, so there is no guarantee for other {things}."
+        )
+    return (
+        f"With confidence 1 − {at_most(record['delta'], 3)}, for all but a fraction ε = "
+        f"{at_most(record['epsilon'], 4)} of the {things}, {promise(record)}."
+    )
+
+
+def caveats(record: Record) -> list[str]:
+    notes = []
+    if record["measured"] and record["guaranteed"]:
+        if record["epsilon"] > record["epsilon_requested"]:
+            notes.append(
+                f"The {record['n_design']:,} rows are too few for the ε = {record['epsilon_requested']:g} that was "
+                f"asked for: they support ε = {at_most(record['epsilon'], 4)}."
+            )
+        notes.append("The guarantee takes the rows to be independent draws from the population that you will meet.")
+    if record["n_discarded"]:
+        notes.append(
+            f"{record['n_discarded']} of the {record['n_design']:,} samples were discarded; ε allows for that."
+        )
+    if record.get("at_ceiling"):
+        notes.append("The search stopped at the key `ceiling`, so the true limit may be higher, or infinite.")
+    if record["goal"] == "l2_gain" and record["s"] != "inf":
+        notes.append("Nothing is promised for larger inputs.")
+    if "unrounded" in record:
+        notes.append("The gain was rounded, and then certified anew as it stands.")
+    elif record["task"] == "synthesis":
+        notes.append(
+            "Use the gain with all its digits: rounding voids its certificates. The key `digits` certifies a short one."
+        )
+    return notes
+
+
+def failure(record: Record) -> list[str]:
+    """Why there is no design, which samples cause that, and what to try."""
+    culprits = [
+        f"  sample {culprit['row']}: " + ", ".join(f"{name}={value:.6g}" for name, value in culprit["values"].items())
+        for culprit in record["culprits"][:5]
+        if culprit["values"]
+    ]
+    return [
+        f"No certified design for {record['name']}: {record['status']}. {record['cause']}",
+        *culprits,
+        record["advice"],
+    ]
+
+
+def outcome(record: Record) -> list[str]:
+    """The lines that tell a run's result."""
+    if record["status"] != "solved":
+        return failure(record)
+    numbers = {"γ": "gamma", "scale": "scale", "objective": "objective"} | (
+        {"s": "s"} if record["goal"] == "max_energy" else {}
+    )
+    lines = [f"{label} = {record[key]!r}" for label, key in numbers.items() if record.get(key) is not None]
+    lines += [f"{name} = {value}" for name, value in (record.get("design") or {}).items()]
+    if record["D_aw"] is not None:
+        lines += ["D_aw = [" + ",\n        ".join(map(str, record["D_aw"])) + "]   for v = D_aw·(u − sat(u))"]
+    return [*lines, "", guarantee(record), *caveats(record)]
+
+
+def check_sentence(check: Record) -> str:
+    return (
+        f"{check['violations']:,} of {check['count']:,} fresh samples have no certificate ({check['undecided']:,} of "
+        f"them undecided). With confidence 1 − {at_most(check['delta'], 3)}, the share of such samples is at most "
+        f"{at_most(check['upper_bound'], 3)}."
+    )
+
+
+def risk_sentence(support: Record) -> str:
+    count = len(support["samples"])
+    verb = "is a support sample" if count == 1 else "are support samples"
+    lead = f"{count} of the {support['n_design']:,} samples {verb}."
+    if support["risk_interval"] is None:
+        return f"{lead} No risk interval follows, because {support['no_interval_because']}."
+    lower, upper = at_least(support["risk_interval"][0], 3), at_most(support["risk_interval"][1], 3)
+    return f"{lead} By that count, at the run's confidence, the risk lies between {lower} and {upper}."
+
+
+def support_lines(support: Record) -> list[str]:
+    """Each support sample's values, with their distances from nominal in standard deviations."""
+    samples = [
+        f"  sample {sample['row']}: "
+        + ", ".join(
+            f"{name}={value:.6g} ({sample['distances'][name]:+.1f}σ)" for name, value in sample["values"].items()
+        )
+        for sample in support["samples"]
+    ]
+    return [risk_sentence(support), *samples]

@@ -1,0 +1,25 @@
+"""What workers run."""
+
+from dataclasses import dataclass
+
+from pipeline.arrays import Bytes, Floats
+from pipeline.solvers.verdicts import Judge
+from pipeline.uncertainty.space import Uncertainty
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A design to be judged on one stream of samples."""
+
+    judge: Judge
+    uncertainty: Uncertainty
+    seed: int
+    stream: str
+    keep_certificates: bool
+
+
+def judge_rows(trial: Trial, rows: range) -> tuple[Floats, Bytes, Floats | None]:
+    """Draw these rows of the stream and judge them. Running it twice gives the same answer."""
+    samples = trial.uncertainty.draw(trial.seed, trial.stream, rows.start, rows.stop)
+    verdicts, certificates = trial.judge(samples)
+    return samples, verdicts, certificates if trial.keep_certificates else None

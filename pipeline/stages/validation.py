@@ -1,0 +1,92 @@
+"""The validation stage: fresh samples are drawn and judged on the cluster, and stored chunk by chunk."""
+
+import time
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pipeline.runtime.store import Layout, Store
+from pipeline.solvers.protocol import Verdict
+from pipeline.stages.design import StoredDesign
+from pipeline.stages.groups import dimensions, evidence, unproven
+from pipeline.stages.job import Job
+from pipeline.stages.resources import Resources
+from pipeline.stages.tasks import Trial, judge_rows
+
+
+class Draw(NamedTuple):
+    seed: int
+    stream: str
+    size: int
+
+
+def chunk_rows(count: int) -> int:
+    """Enough chunks to share out and to cancel, each long enough to hide a task's cost of a few milliseconds.
+
+    It depends on the count alone, so that what is stored does not depend on the cluster.
+    """
+    return min(16384, 512 * -(-count // 16384))
+
+
+def validate(
+    job: Job,
+    design: StoredDesign,
+    draw: Draw,
+    group: str,
+    store: Store,
+    resources: Resources,
+    *,
+    decisive: bool,
+) -> dict[str, Any]:
+    """Judge the drawn samples, store them in ``group``, and return its attributes.
+
+    A ``decisive`` validation is one on which a guarantee may rest. It keeps its certificates for a recheck,
+    and stops at the first chunk that holds a violation.
+    """
+    if store.is_complete(group):
+        return store.attrs(group)
+    seed, stream, count = draw
+    began, size = time.perf_counter(), chunk_rows(count)
+    writer = store.chunked(group, count, size, _layout(job, design, decisive))
+    tally = np.zeros(3, dtype=np.int64)
+    for index in range(writer.finished):
+        tally += np.bincount(writer.read(index)["verdicts"], minlength=3)
+
+    def settled() -> bool:
+        return decisive and bool(tally[Verdict.REFUTED] + tally[Verdict.UNDECIDED])
+
+    spare = store.read(design.group, "samples")[design.attrs["working_set"][0]]
+    trial = Trial(job.engine.judge(design.theta, spare), job.client.uncertainty, seed, stream, decisive)
+    chunks = (range(first, min(first + size, count)) for first in range(writer.finished * size, count, size))
+    with (
+        resources.progress.task("Validating", count) as advance,
+        closing(resources.map(judge_rows, trial, chunks)) as results,
+    ):
+        advance(int(tally.sum()))
+        while not settled() and writer.finished < writer.chunks:
+            samples, verdicts, xi = next(results)
+            arrays = {"samples": samples} if xi is None else evidence(job, design.theta, xi, samples)
+            if decisive and not verdicts.any():
+                verdicts = verdicts.copy()
+                verdicts[unproven(job, design.fields, arrays)] = Verdict.UNDECIDED
+            writer.write(writer.finished, {**arrays, "verdicts": verdicts})
+            tally += np.bincount(verdicts, minlength=3)
+            advance(len(verdicts))
+    attrs = {
+        "count": int(tally.sum()),
+        "violations": int(tally[Verdict.REFUTED] + tally[Verdict.UNDECIDED]),
+        "undecided": int(tally[Verdict.UNDECIDED]),
+        "parameters": list(job.client.uncertainty.names),
+        "seconds": time.perf_counter() - began,
+    }
+    writer.complete(attrs)
+    return attrs
+
+
+def _layout(job: Job, design: StoredDesign, decisive: bool) -> Layout:
+    example = {"samples": job.engine.typical[None]}
+    if decisive:
+        example = evidence(job, design.theta, np.zeros((1, job.family.certificates.size)), example["samples"])
+    floats = {name: (dimensions(name, a.ndim), a.shape[1:], np.float64, np.nan) for name, a in example.items()}
+    return {**floats, "verdicts": (("sample",), (), np.int8, int(Verdict.UNCHECKED))}
