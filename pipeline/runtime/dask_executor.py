@@ -185,8 +185,7 @@ class DaskExecutor:
 
     def _no_workers(self) -> ClusterError:
         return ClusterError(
-            f"The cluster had no workers for {self._timeout:g} s. {self._advice} "
-            "To wait longer, raise cluster.timeout."
+            f"The cluster had no workers for {self._timeout:g} s. {self._advice} To wait longer, raise cluster.timeout."
         )
 
     @contextmanager

@@ -14,9 +14,7 @@ _Count = Annotated[int, Field(ge=1, strict=True)]
 class ClusterSettings(BaseModel):
     """Where tasks execute. None of it is part of a run's problem. `docs/clusters.md` lists the keys."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", coerce_numbers_to_str=True, hide_input_in_errors=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True, hide_input_in_errors=True)
 
     kind: Literal["local", "inline", "remote", "slurm"] = "local"
     workers: _Count | None = None

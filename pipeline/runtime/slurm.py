@@ -97,9 +97,7 @@ def _import_jobqueue() -> None:
     try:
         importlib.import_module("dask_jobqueue")
     except ValueError as error:  # Only the main thread may set a handler.
-        raise InputError(
-            "To use cluster=slurm in a thread, first import dask_jobqueue outside it."
-        ) from error
+        raise InputError("To use cluster=slurm in a thread, first import dask_jobqueue outside it.") from error
     if signal.getsignal(signal.SIGINT) is not handler:
         signal.signal(signal.SIGINT, handler)
 

@@ -60,8 +60,7 @@ def _load(version: str | None, job: bytes) -> Any:
         return pickle.loads(job)
     except (ImportError, AttributeError) as error:
         raise ClusterError(
-            f"A worker cannot load the task: {error}. "
-            "Install that code on the workers, or use cluster=inline."
+            f"A worker cannot load the task: {error}. Install that code on the workers, or use cluster=inline."
         ) from error
 
 

@@ -28,9 +28,7 @@ def test_mistakes_are_refused(keys, message):
         ClusterSettings(**keys)
 
 
-@pytest.mark.parametrize(
-    ("given", "meant"), [(43200, "12:00:00"), (5415, "01:30:15"), ("2-00:00", "2-00:00")]
-)
+@pytest.mark.parametrize(("given", "meant"), [(43200, "12:00:00"), (5415, "01:30:15"), ("2-00:00", "2-00:00")])
 def test_walltime(given, meant):
     assert ClusterSettings(walltime=given).walltime == meant
 

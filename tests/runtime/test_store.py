@@ -193,9 +193,7 @@ def test_a_stop_before_any_write_is_resumable(tmp_path, monkeypatch):
             if not folder.store.is_complete("step/design"):
                 folder.store.write_group("step/design", {"Q": ARRAYS["Q"]}, {"k": 1})
             fill(folder.store).complete({})
-        return {
-            path.relative_to(location): path.read_bytes() for path in location.rglob("*") if path.is_file()
-        }
+        return {path.relative_to(location): path.read_bytes() for path in location.rglob("*") if path.is_file()}
 
     unbroken, write = job(tmp_path / "unbroken"), LocalFiles._write
     for moment in range(len(unbroken)):
