@@ -26,21 +26,24 @@ from pipeline.lmi.family import Family, Tensor, with_ones
 ROUNDOFF = 2.0**-53
 #: An equality cannot hold exactly in floating point. It passes at this residual, relative to its terms.
 EQUALITY_TOLERANCE = 1e-9
+#: A search asks for this much room, so that what it accepts passes again when the result has been written in
+#: other terms, or is rechecked on another machine.
+ROOM = 4.0
 _TERMS_IN_CACHE = 2**17
 
 
 class Check:
-    """The check of one family."""
+    """The check of one family, with its error bounds taken ``room`` times over. Any room ≥ 1 is a proof."""
 
-    def __init__(self, family: Family) -> None:
-        self._family = family
+    def __init__(self, family: Family, room: float) -> None:
+        self._family, self._room = family, room
         self._blocks, self._equalities = _Evaluator(family.blocks), _Evaluator(family.equalities)
         self._groups = list(_blocks_by_size(family))
 
     @staticmethod
     @lru_cache(maxsize=16)
-    def of(family: Family) -> "Check":
-        return Check(family)
+    def of(family: Family, room: float = ROOM) -> "Check":
+        return Check(family, room)
 
     def __call__(self, theta: Floats, certificates: Floats, values: Floats) -> Bools:
         """For each sample, whether its certificate (N, n_ξ) proves θ at its parameter values (N, n_p)."""
@@ -58,7 +61,7 @@ class Check:
         errors = self._blocks.rounding(magnitudes)
         good = np.asarray(np.isfinite(x).all(axis=0))
         for group in self._groups:
-            good &= _positive_definite(entries[group], errors[group]).all(axis=0)
+            good &= _positive_definite(entries[group], errors[group], self._room).all(axis=0)
         if self._family.equalities.n_rows:
             good &= _balanced(self._equalities, x, p)
         return good
@@ -97,7 +100,7 @@ def _blocks_by_size(family: Family) -> Iterator[Ints]:
         yield (high * (high + 1) // 2 + low)[:, :, None] + family.starts[:-1][sizes == d]
 
 
-def _positive_definite(matrices: Floats, errors: Floats) -> Bools:
+def _positive_definite(matrices: Floats, errors: Floats, room: float) -> Bools:
     """Whether every matrix within ``errors`` of ``matrices`` (d, d, ...) is definite. Overwrites both."""
     d = len(matrices)
     k = np.arange(d)
@@ -105,7 +108,7 @@ def _positive_definite(matrices: Floats, errors: Floats) -> Bools:
     matrices *= scale[:, None]
     matrices *= scale
     errors *= scale
-    matrices[k, k] -= 1.01 * scale * errors.sum(axis=1) + 2.1 * (d + 1) * (d + 2) * ROUNDOFF
+    matrices[k, k] -= room * (1.01 * scale * errors.sum(axis=1) + 2.1 * (d + 1) * (d + 2) * ROUNDOFF)
     good = np.asarray(np.isfinite(matrices[k, k]).all(axis=0))
     for j in range(d):
         column = matrices[j:, j]

@@ -45,11 +45,17 @@ def cold_anchor(family: Family, values: Floats) -> Anchor:
     )
     shape = (len(row), lines + family.n_variables + 1)
     incidence = sparse.csr_array((np.ones(len(unknown)), (equation, unknown)), shape)[:, :-1]  # The 1 stays 1.
-    trust, fit = np.ones(len(row)), np.zeros(shape[1] - 1)
+    # A bound such as x ≥ 1e-12 says little about the size of x, so it counts only where nothing else does.
+    prior = np.where((sizes[block] == 1) & (variable == family.n_variables), 1e-3, 1.0)
+    trust, fit = prior, np.zeros(shape[1] - 1)
     for _ in range(_REWEIGHTINGS):
         normal = (incidence.T @ (incidence * trust[:, None])).toarray() + 1e-9 * np.eye(len(fit))
         fit = linalg.cho_solve(linalg.cho_factor(normal), -incidence.T @ (trust * logs))
-        trust = 1 / (1 + np.minimum(logs + incidence @ fit, 0) ** 2 / 9)
+        trust = prior / (1 + np.minimum(logs + incidence @ fit, 0) ** 2 / 9)
+    scalar = sizes[block] == 1
+    excess = np.zeros(lines)
+    np.maximum.at(excess, first_line[scalar], (logs + incidence @ fit)[scalar])
+    fit[:lines] -= excess / 2
     factors = tuple(np.diag(scale) for scale in np.split(np.exp(fit[:lines]), np.cumsum(sizes)[:-1]))
     return Anchor(np.append(np.zeros(family.n_variables), 1.0), factors)
 

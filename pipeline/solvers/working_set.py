@@ -21,7 +21,7 @@ from pipeline.solvers.verdicts import BATCH, Engine, Judge, Mapper, map_here
 SCAN_RISE, REPORT_RISE = 2e-5, 8e-5
 #: The point taken from a solver's path is the first one this close to the optimum, or else a certified one no
 #: farther than the second figure.
-_NEAR, _FARTHEST = 1e-6, 1e-3
+_NEAR, FARTHEST = 1e-6, 1e-3
 _FIRST, _ADDED, _GROWTH = 16, 24, 16
 _LARGEST_WORKING_SET = 8192
 #: Below this many samples a scan costs less than sending it to a cluster.
@@ -111,7 +111,10 @@ def scan(judge: Judge, samples: Floats, rows: Ints, mapper: Mapper = map_here) -
 def certified_point(engine: Engine, optimum: Optimum, samples: Floats) -> tuple[Judge, Floats] | None:
     """The judge of a near-optimal θ at which all of these samples are certified, and their certificates."""
     family, values = engine.family, engine.values(samples)
-    for point in _candidates(family, optimum):
+    # The theorem is about the optimum. But if θ is one number, and raising it harms no constraint, then any θ
+    # that all samples accept is at least as safe, so a cautious answer may stand where precision runs out.
+    cautious = family.design.size == 1 and _harmless(family, values).any()
+    for point in _candidates(family, optimum, cautious):
         theta = _raised(family, values, point.theta, optimum.objective + SCAN_RISE * optimum.unit)
         judge = engine.judge(theta, spare=samples[0])
         verdicts, certificates = judge(samples)  # These are smaller than the path's, which drift.
@@ -122,14 +125,14 @@ def certified_point(engine: Engine, optimum: Optimum, samples: Floats) -> tuple[
     return None
 
 
-def _candidates(family: Family, optimum: Optimum) -> Iterator[Point]:
+def _candidates(family: Family, optimum: Optimum, cautious: bool) -> Iterator[Point]:
     heights = [family.objective(point.theta) - optimum.objective for point in optimum.path]
     first = next((k for k, height in enumerate(heights) if height <= _NEAR * optimum.unit), -1)
-    return (optimum.path[k] for k in range(first, -1, -1) if heights[k] <= _FARTHEST * optimum.unit)
+    return (optimum.path[k] for k in range(first, -1, -1) if cautious or heights[k] <= FARTHEST * optimum.unit)
 
 
-def _raised(family: Family, values: Floats, theta: Floats, objective: float) -> Floats:
-    """θ with this objective, if some of its entries only ever add to the blocks' diagonals as they raise it."""
+def _harmless(family: Family, values: Floats) -> Floats:
+    """The direction of those entries of θ that, as they raise the cost, only add to the blocks' diagonals."""
     local, tensor = family.certificates.size, family.blocks
     _, i, j = family.places
     direction = np.sign(family.cost)
@@ -138,7 +141,12 @@ def _raised(family: Family, values: Floats, theta: Floats, objective: float) -> 
         added = direction[k] * replace(own, variable=0 * own.variable).dense(values, 0)[..., 0]
         if (added < 0).any() or added[:, i != j].any() or local + k in family.equalities.variable:
             direction[k] = 0
-    rise = objective - family.objective(theta)
+    return direction
+
+
+def _raised(family: Family, values: Floats, theta: Floats, objective: float) -> Floats:
+    """θ with this objective, if a harmless rise leads there."""
+    direction, rise = _harmless(family, values), objective - family.objective(theta)
     if rise <= 0 or not direction.any():
         return theta
     return theta + direction * rise / (direction @ family.cost)

@@ -72,12 +72,14 @@ def _solve(job: Job, samples: Floats, resources: Resources) -> tuple[dict[str, A
     if len(failed := unproven(job, fields, arrays)):
         cause = "Some certificates hold for the solver's numbers, but not for the result as it would be written."
         return {"samples": samples}, _failure(job, Status.UNDECIDED, cause, samples, failed)
+    optimum = design.optimum
     return arrays, {
         "status": Status.SOLVED.value,
         "fields": fields,
+        "optimal": job.family.objective(design.theta) - optimum.objective <= working_set.FARTHEST * optimum.unit,
         "theta": design.theta.tolist(),
         "working_set": design.working.tolist(),
-        "optimum": [design.optimum.objective, design.optimum.unit],
+        "optimum": [optimum.objective, optimum.unit],
         "discarded": design.excluded.tolist(),
         **extra,
     }

@@ -149,6 +149,7 @@ class LoopClient:
 
     def advice(self) -> str:
         tries = ["a finite s" if self.goal.is_global else "a smaller s"] if self.goal.name == "l2_gain" else []
+        tries += [] if self.goal.name == "l2_gain" else ["a lower ceiling"]
         tries += ["task=synthesis"] if self.options.task == "analysis" else []
         tries += ["looser limits on the gain"] if self._limits.binding else []
         return ", ".join([*tries, "a controller with more margin"])
@@ -178,7 +179,7 @@ class LoopClient:
             return np.zeros(count, dtype=bool)
         x = gain * np.einsum("nii->ni", certificates["U"])[:, None]
         xi = family.certificates.pack({**certificates, "X": x}, count)
-        return Check.of(family)(np.array([self.goal.level(figure)]), xi, family.parameters.pack(values, count))
+        return Check.of(family, room=1)(np.array([self.goal.level(figure)]), xi, family.parameters.pack(values, count))
 
     def _permits(self, gain: Floats) -> bool:
         if self.options.task == "analysis":

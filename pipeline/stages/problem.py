@@ -12,11 +12,12 @@ from pipeline.errors import InputError
 from pipeline.lmi.check import Check
 from pipeline.lmi.family import Family
 from pipeline.lmi.serial import family_from_json, family_to_json
+from pipeline.solvers.equalities import require_absorbable
 from pipeline.stages.client import Named, Parameters, fingerprint
-from pipeline.stages.problem_values import UserValues, dense
+from pipeline.stages.problem_values import UserValues
 from pipeline.uncertainty.space import Uncertainty
 
-_RESERVED = ("sample", "samples", "parameter", "discarded", "verdicts", "coefficients")
+_RESERVED = ("sample", "samples", "parameter", "discarded", "verdicts")
 
 
 class Problem:
@@ -51,32 +52,33 @@ class Problem:
     ) -> None:
         import cvxpy as cp
 
-        from pipeline.lmi.compiler import compile_family
+        from pipeline.lmi.compiler import compile_family, with_constants
 
         if not isinstance(statement, cp.Problem):
             raise InputError(f"The statement must be a cvxpy.Problem, not a {type(statement).__name__}.")
         design, certificates = (
             [leaves] if isinstance(leaves, cp.Expression) else list(leaves) for leaves in (design, certificates)
         )
-        family, uncertainty = (
-            compile_family(statement, design, certificates),
-            Uncertainty.from_spec(parameters, correlations),
-        )
-        for key in (*family.certificates.index, *family.parameters.index):
-            if not key.isidentifier() or key in _RESERVED:
-                raise InputError(
-                    f"{key!r} cannot name a stored array. Use an identifier other than {', '.join(_RESERVED)}."
-                )
-        constants = {leaf.name(): dense(leaf.value) for leaf in statement.parameters() if leaf.value is not None}
-        shapes = {key: places.shape for key, places in family.parameters.index.items()}
-        source = UserValues(values, vectorized, uncertainty, shapes, constants)
-        family.parameters.pack(source(uncertainty.nominal[None]), 1)
+        uncertainty = Uncertainty.from_spec(parameters, correlations)
+        source = UserValues.of(statement.parameters(), uncertainty, values, vectorized)
+        fixed = [leaf for leaf in statement.parameters() if leaf.name() not in source.shapes]
+        family = compile_family(with_constants(statement, fixed), design, certificates)
+        _require_storable(family)
+        require_absorbable(family, family.parameters.pack(source(uncertainty.nominal[None]), 1))
         sign = -1 if isinstance(statement.objective, cp.Maximize) else 1
-        self._client = ProblemClient(name, uncertainty, family, sign, tuple(leaf.name() for leaf in design), source)
+        self._client = ProblemClient(name, uncertainty, family, sign, tuple(family.design.index), source)
 
     @property
     def name(self) -> str:
         return self._client.name
+
+
+def _require_storable(family: Family) -> None:
+    for key in (*family.certificates.index, *family.parameters.index):
+        if not key.isidentifier() or (key in family.certificates.index and key.startswith("coefficients_")):
+            raise InputError(f"{key!r} cannot name a stored array. Rename it with letters, digits and underscores.")
+        if key in family.certificates.index and key in _RESERVED:
+            raise InputError(f"A certificate cannot be named {key}: a run stores something else by that name.")
 
 
 def client_of(problem: Problem) -> "ProblemClient":
@@ -99,10 +101,7 @@ class ProblemClient:
     @classmethod
     def restored(cls, identity: Mapping[str, Any]) -> Self:
         stored = identity["problem"]
-        uncertainty, family = (
-            Uncertainty.from_spec(**stored["uncertainty"]),
-            family_from_json(stored["family"]),
-        )
+        uncertainty, family = Uncertainty.from_spec(**stored["uncertainty"]), family_from_json(stored["family"])
         return cls(stored["name"], uncertainty, family, stored["sign"], tuple(stored["design"]), None)
 
     @property
@@ -152,10 +151,8 @@ class ProblemClient:
         }
 
     def certificates(self, design: Named, own: Named, count: int) -> Named:
-        named = design | own
-        return {
-            key: np.broadcast_to(named[key], (count, *at.shape)) for key, at in self.family.certificates.index.items()
-        }
+        both, index = design | own, self.family.certificates.index
+        return {key: np.broadcast_to(both[key], (count, *at.shape)) for key, at in index.items()}
 
     def proves(
         self, fields: Mapping[str, Any], certificates: Named, values: Mapping[str, ArrayLike], count: int
@@ -164,7 +161,7 @@ class ProblemClient:
         theta = family.design.pack(fields["design"], 1)[0]
         scale = np.abs(family.cost) @ np.abs(theta) + abs(family.offset)
         consistent = bool(abs(self.sign * fields["objective"] - family.objective(theta)) <= 1e-12 * scale)
-        return consistent & Check.of(family)(
+        return consistent & Check.of(family, room=1)(
             theta, family.certificates.pack(certificates, count), family.parameters.pack(values, count)
         )
 

@@ -15,6 +15,7 @@ from pipeline.runtime.folder import FORMAT_VERSION, RunFolder, redact
 from pipeline.scenario.sequential import Attempt, run_sequential
 from pipeline.scenario.sizes import Step, failure_probability
 from pipeline.solvers.choice import prepare_kernels, require_usable
+from pipeline.solvers.equalities import require_absorbable
 from pipeline.stages.design import StoredDesign, design_step, figures
 from pipeline.stages.job import Job
 from pipeline.stages.resources import Resources
@@ -39,7 +40,7 @@ def run(job: Job, location: Location | None, resources: Resources, config: Mappi
     """Finish the job in the folder, or in memory, and hold the folder's lock while the result is in use."""
     began, identity = time.perf_counter(), job.identity
     if location is None or not _is_run(location):
-        _prepare(job, resources)  # Bad input must not leave a folder behind.
+        prepare(job, resources)  # Bad input must not leave a folder behind.
     with (
         nullcontext(RunFolder.in_memory(identity))
         if location is None
@@ -51,7 +52,7 @@ def run(job: Job, location: Location | None, resources: Resources, config: Mappi
         else:
             if location is not None:
                 resources.progress.note(f"Run folder: {folder.location}")
-            _prepare(job, resources)
+            prepare(job, resources)
             prepare_kernels(resources.progress.note)
             folder.write_text(CONFIG, redact(yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)))
             folder.write_json(
@@ -70,7 +71,8 @@ def _is_run(location: Location) -> bool:
     return True
 
 
-def _prepare(job: Job, resources: Resources) -> None:
+def prepare(job: Job, resources: Resources) -> None:
+    """Refuse a job that cannot be run, before anything is written."""
     require_usable(job.options.solver)
     if job.table is not None and job.identity.get("loop", {}).get("digits"):
         raise InputError(
@@ -80,6 +82,8 @@ def _prepare(job: Job, resources: Resources) -> None:
     if job.algorithm == "sequential":
         resources.start()  # The workers start while the problem compiles.
     job.require_feasible_size()
+    if job.family.equalities.n_rows:
+        require_absorbable(job.family, job.engine.values(job.engine.typical[None]))
 
 
 def _finish(job: Job, folder: RunFolder, resources: Resources, began: float) -> dict[str, Any]:
@@ -141,6 +145,7 @@ def _record(job: Job, attempts: list[Attempt[StoredDesign]]) -> dict[str, Any]:
         "name": job.client.name,
         **job.client.statement,
         **last.design.fields,
+        "optimal": attrs.get("optimal"),
         "guaranteed": last.design.solved and job.epsilon is not None and confidence(job, discarded) < 1,
         "epsilon": job.epsilon,
         "epsilon_requested": options.epsilon,

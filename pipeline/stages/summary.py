@@ -63,6 +63,8 @@ def caveats(record: Record) -> list[str]:
         notes.append(
             f"{record['n_discarded']} of the {record['n_design']:,} samples were discarded; ε allows for that."
         )
+    if not record["optimal"]:
+        notes.append("The figure is cautious: a better one would need certificates beyond double precision.")
     if record.get("at_ceiling"):
         notes.append("The search stopped at the key `ceiling`, so the true limit may be higher, or infinite.")
     if record["goal"] == "l2_gain" and record["s"] != "inf":

@@ -27,6 +27,8 @@ from pipeline.solvers.scaling import Anchor, cold_anchor, inverse_factors
 #: "No solution" means none within this factor of the problem's own scale.
 REACH = 1e16
 _MOST_ITERATIONS = 300
+#: With η and κ both below this, the search has converged to a point, and further steps only stir rounding.
+_SETTLED = 1e-20
 _STEP_FRACTION = 0.95
 #: The gap can sink to 1e-7 on a plateau well above the optimum, so the path is followed far beyond need.
 _TARGET_GAP = 1e-11
@@ -44,9 +46,12 @@ class Iterates:
         self.parameters = in_lanes(with_ones(values))
         self.work = Workspace(self.plan, len(self.parameters))
         self.cost = np.zeros((family.design.size, LANES))
-        cold = cold_anchor(family, values)
-        x = cold.x if theta is None else family.points(theta, np.zeros((1, family.certificates.size)))[0]
-        self.restart(np.tile(x, (len(values), 1)), np.tile(cold.flat, (len(values), 1)))
+        self._cold = cold_anchor(family, values)
+        local = np.zeros((len(values), family.certificates.size))
+        self._origin = family.points(np.zeros(family.design.size) if theta is None else theta, local)
+
+    def _start_cold(self, tightness: float) -> None:
+        self.restart(self._origin, np.tile(tightness * self._cold.flat, (len(self.values), 1)))
 
     def restart(self, x: Floats, factors: Floats) -> None:
         fields = self.work.fields
@@ -75,9 +80,17 @@ class Iterates:
         return self.work.scalar(KAPPA) > REACH * self.work.scalar(ETA)
 
     def find_interior(self) -> Status:
+        """A start that is too loose can lead to certificates too large to check; a tighter one then follows."""
+        for tightness in (1.0, 1e3, 1e6):
+            self._start_cold(tightness)
+            if (status := self._search()) is not Status.UNDECIDED:
+                break
+        return status
+
+    def _search(self) -> Status:
         check = Check.of(self.family)
         for _ in range(_MOST_ITERATIONS):
-            if not self.step():
+            if not self.step() or self.work.scalar(ETA) + self.work.scalar(KAPPA) < _SETTLED:
                 break
             point = self.point
             if check(point.theta, point.certificates, self.values).all():

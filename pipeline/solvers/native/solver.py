@@ -80,5 +80,5 @@ def load_kernels(announce: Callable[[], None] = lambda: None) -> None:
         np.zeros((1, 0)),
     )
     with event.install_listener("numba:compile", _Announcer(announce)):
-        design.Iterates(family, values).step()
+        design.optimise(family, values)
         run_validation(family, np.zeros(1), values, None)
