@@ -1,0 +1,39 @@
+"""What every section of a report draws on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from matplotlib.figure import Figure
+
+from pipeline.report import style
+from pipeline.report.page import Picture
+from pipeline.stages.figure_data import FigureData
+from pipeline.stages.gains import Gain, gains_of
+from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.options import ReportOptions
+from pipeline.stages.resources import Resources
+from pipeline.stages.stored import StoredRun
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    run: StoredRun
+    figures: ReportOptions
+    resources: Resources
+
+    @property
+    def loop(self) -> LoopClient | None:
+        """None for a user's own problem."""
+        client = self.run.job.client
+        return client if isinstance(client, LoopClient) else None
+
+    @cached_property
+    def gains(self) -> list[Gain]:
+        return gains_of(self.run, self.figures, self.resources)
+
+    def picture(self, data: FigureData, figure: Figure, caption: str) -> Picture:
+        """Save the figure in the run's folder under its data's name, and return it for the page."""
+        files = style.rendered(figure)
+        for kind in ("pdf", "png"):
+            self.run.folder.write_bytes(f"figures/{data.name}.{kind}", files[kind])
+        return Picture(data.name, files["svg"], caption)

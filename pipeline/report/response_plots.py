@@ -1,0 +1,101 @@
+"""The figures of the time responses: a row for each output, and then one for each input."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from pipeline.arrays import Floats
+from pipeline.report import style
+from pipeline.stages.figure_data import FigureData
+
+MOST_CHANNELS = 4
+_DASHES = {"none": ":", "nominal": "-.", "robust": "-", "given": "-", "compared": (0, (5, 1.5))}
+#: An output's axis reaches at most this many times the unconstrained response's size beyond that response.
+_REACH = 2.5
+
+
+def overlaid(data: FigureData, title: str) -> Figure:
+    """All loops on one plant."""
+    t, gains, channels = data.arrays["t"], data.attrs["settings"]["gains"], _channels(data)
+    columns = 1 if len(channels) == 2 else 2
+    rows = -(-len(channels) // columns)
+    figure = Figure(figsize=(style.WIDTH, 2.1 * rows + 1.1))
+    panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    looks = [(style.GREY, "--")] + [
+        (colour, _DASHES[gain["role"]])
+        for gain, colour in zip(gains, style.colours(gain["role"] for gain in gains), strict=True)
+    ]
+    for axes, (name, traces, limits) in zip(panels.flat, channels, strict=False):
+        for trace, (colour, dashes) in zip(traces[:, 0], looks, strict=True):
+            axes.plot(t, _clipped(trace, limits), color=colour, linestyle=dashes)
+        axes.set(ylabel=name, ylim=limits, xlim=(0, t[-1]))
+    for axes in panels.flat[len(channels) :]:
+        axes.set_visible(False)
+    for axes in panels[-1]:
+        axes.set_xlabel("time")
+    diverged = data.arrays["outcome"][:, 0] == data.attrs["outcomes"].index("diverged")
+    entries: list[tuple[Artist, str]] = [
+        (Line2D([], [], color=colour, linestyle=dashes), name + (" (diverges)" if lost else ""))
+        for name, (colour, dashes), lost in zip(data.attrs["loops"], looks, diverged, strict=True)
+    ]
+    style.legend(figure, entries, 4 if len(entries) <= 4 else 3)
+    figure.suptitle(title, x=0.01, ha="left", fontsize=10)
+    return figure
+
+
+def side_by_side(data: FigureData, title: str) -> Figure:
+    """A column for each gain, with a line for each plant."""
+    t, gains, channels = data.arrays["t"], data.attrs["settings"]["gains"], _channels(data)
+    figure = Figure(figsize=(max(style.WIDTH, 1.8 * len(gains)), 1.8 * len(channels) + 1.1))
+    panels = figure.subplots(len(channels), len(gains), sharex=True, sharey="row", squeeze=False)
+    colours = style.colours(gain["role"] for gain in gains)
+    for row, (name, traces, limits) in zip(panels, channels, strict=True):
+        for axes, colour, lines in zip(row, colours, traces[1:], strict=True):
+            _bundle(axes, t, _clipped(traces[0], limits), "#c9ccd1")
+            _bundle(axes, t, _clipped(lines, limits), colour)
+        row[0].set(ylabel=name, ylim=limits, xlim=(0, t[-1]))
+    for top, bottom, gain in zip(panels[0], panels[-1], gains, strict=True):
+        top.set_title(style.label(gain["label"]))
+        bottom.set_xlabel("time")
+    style.legend(figure, [(Line2D([], [], color="#c9ccd1", linewidth=3), "the same plants, unconstrained")])
+    figure.suptitle(title, x=0.01, ha="left", fontsize=10)
+    return figure
+
+
+def _bundle(axes: Axes, t: Floats, lines: Floats, colour: str) -> None:
+    axes.plot(t, lines.T, color=colour, linewidth=0.7, alpha=0.75)
+
+
+def _channels(data: FigureData) -> list[tuple[str, Floats, tuple[float, float]]]:
+    """Each panel's name, its traces (loop, plant, t), and the limits of its axis."""
+    panels = []
+    for key, name in (("y", "output y{}"), ("sat_u", "input sat(u{})")):
+        traces = np.moveaxis(data.arrays[key], -1, 0)
+        for k, channel in enumerate(traces[:MOST_CHANNELS]):
+            # The unconstrained input may pass the limits by far, so the saturated ones set that axis.
+            limits = _limits(channel, _REACH * _size(traces[:, 0])) if key == "y" else _limits(channel[1:], np.inf)
+            panels.append((name.format("₁₂₃₄"[k] if len(traces) > 1 else ""), channel, limits))
+    return panels
+
+
+def _size(traces: Floats) -> float:
+    """The largest final-to-peak size of the plants' responses, unmoved by a few that are unstable."""
+    peaks = np.nan_to_num(np.abs(traces), nan=0.0).max(axis=(0, 2))
+    return float(np.median(peaks)) or np.inf
+
+
+def _limits(traces: Floats, reach: float) -> tuple[float, float]:
+    """Room for every trace that stays within reach, and a little more if some do not."""
+    peaks = np.nan_to_num(np.abs(traces), nan=0.0).max(axis=-1)
+    values = np.nan_to_num(traces[peaks <= reach], nan=0.0)
+    low, high = float(values.min(initial=0.0)), float(values.max(initial=0.0))
+    margin = (0.3 if (peaks > reach).any() else 0.08) * (high - low) or 1.0
+    return low - margin, high + margin
+
+
+def _clipped(traces: Floats, limits: tuple[float, float]) -> Floats:
+    """Far outside the axes a line's exact course does not show, and huge coordinates upset PDF viewers."""
+    span = limits[1] - limits[0]
+    return np.clip(traces, limits[0] - 10 * span, limits[1] + 10 * span)

@@ -1,0 +1,153 @@
+"""The sections that any run has, whatever its problem. Each function yields one section's blocks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pipeline.report import design_plots
+from pipeline.report.context import Report
+from pipeline.report.design_plots import FIGURE_NAMES
+from pipeline.report.page import Block, Listing, Table, Text
+from pipeline.stages import checks, limits, summary
+from pipeline.stages.stored import CONFIG
+
+_MOST_ROWS = 40
+
+
+def guarantee(report: Report) -> Iterator[Block]:
+    record = report.run.record
+    lines = summary.outcome(record)
+    yield Text(summary.guarantee(record), "lead")
+    yield Text("\n".join(lines[: lines.index("")]), "code")
+    if caveats := summary.caveats(record):
+        yield Text(" ".join(caveats))
+
+
+def failure(report: Report) -> Iterator[Block]:
+    record = report.run.record
+    lines = summary.failure(record)
+    yield Text(lines[0], "warning")
+    if culprits := [culprit for culprit in record["culprits"] if culprit["values"]]:
+        rows = [[str(c["row"]), *(f"{value:.6g}" for value in c["values"].values())] for c in culprits]
+        yield Table(["sample", *record["parameters"]], rows)
+    yield Text(lines[-1])
+
+
+def check(report: Report) -> Iterator[Block]:
+    run = report.run
+    record, uncertainty = run.record, run.job.client.uncertainty
+    if run.folder.exists(checks.VALIDATION):
+        found = run.folder.read_json(checks.VALIDATION)
+        origin = "a second table" if "violating_rows" in found else "the parameters' distributions"
+        source = f"From {checks.VALIDATION}. The samples are from {origin}."
+    elif not uncertainty.can_draw:
+        yield Text(
+            "There are no fresh samples: a parameter has no distribution to draw from. To check the design on "
+            "measured rows that it has not seen, run validate with samples_file= and then report."
+        )
+        return
+    elif not uncertainty.spread.any():
+        yield Text("No parameter has a spread, so fresh samples would all be the nominal one.")
+        return
+    else:
+        found = checks.fresh_check(run, report.figures.check_count, None, report.resources)
+        source = "The samples are from a stream that no design has seen."
+        if record["measured"]:
+            source += " They follow the model's distributions, which may differ from the measured rows' population."
+    yield Text(summary.check_sentence(found))
+    if record["guaranteed"]:
+        share, epsilon = found["violations"] / found["count"], summary.at_most(record["epsilon"], 4)
+        if found["upper_bound"] <= record["epsilon"]:
+            yield Text(f"That confirms the guarantee's ε = {epsilon}.")
+        elif share <= record["epsilon"]:
+            yield Text(
+                f"The share seen, {share:.3g}, is within ε = {epsilon}, but these samples are too few to confirm "
+                "that by themselves. The command validate takes more."
+            )
+        else:
+            yield Text(f"The share seen, {share:.3g}, is above the guarantee's ε = {epsilon}.", "warning")
+    yield Text(f"{source} A sample without a certificate is not proved to be bad.", "note")
+
+
+def support(report: Report) -> Iterator[Block]:
+    run = report.run
+    if run.record["algorithm"] == "nominal" or not run.record["parameters"]:
+        return
+    found = checks.support_of(run, report.resources)
+    yield Text(f"A support sample is one whose removal would improve the design. {summary.risk_sentence(found)}")
+    data = limits.support_among_samples(run, found)
+    caption = f"The support samples among {len(data.arrays['others']):,} of the design's other samples."
+    if len(run.record["parameters"]) > design_plots.MOST_PARAMETERS:
+        caption += f" The first {design_plots.MOST_PARAMETERS} parameters are shown."
+    yield report.picture(data, design_plots.support(data), caption)
+    if samples := found["samples"][:_MOST_ROWS]:
+        rows = [
+            [str(sample["row"]), *(f"{v:.4g} ({sample['distances'][n]:+.1f}σ)" for n, v in sample["values"].items())]
+            for sample in samples
+        ]
+        yield Table(["sample", *run.record["parameters"]], rows)
+    if len(found["samples"]) > _MOST_ROWS:
+        yield Text(f"{checks.SUPPORT} lists the others.", "note")
+
+
+def tradeoff(report: Report) -> Iterator[Block]:
+    data = limits.tradeoff_of(report.run)
+    if data is None:
+        return
+    key = data.attrs["figure"]
+    yield Text(
+        "The worst samples were discarded one by one. Each design on the way has the ε that its number of discarded "
+        "samples supports; δ holds for each alone."
+        + (" These are the designs before the gain was rounded." if "unrounded" in report.run.record else "")
+    )
+    if np.isfinite(data.arrays["epsilon"]).any():
+        yield report.picture(data, design_plots.tradeoff(data), f"{FIGURE_NAMES[key]} against the guaranteed ε.")
+    rows = [
+        [str(k), "none" if np.isnan(epsilon) else summary.at_most(epsilon, 4), _bound(key, value)]
+        for k, epsilon, value in zip(*(data.arrays[name] for name in ("discarded", "epsilon", key)), strict=True)
+    ]
+    yield Table(["discarded", "ε", FIGURE_NAMES[key]], rows, "The values")
+
+
+def steps(report: Report) -> Iterator[Block]:
+    record = report.run.record
+    ways = {
+        "sequential": "Each step designs on fresh samples and validates on others. The first design that passes is "
+        "returned; the last step's samples are enough without a validation.",
+        "one_shot": f"One design on {'the measured' if record['measured'] else 'a fixed number of'} samples.",
+        "nominal": "One design for the nominal parameter values.",
+    }
+    yield Text(ways[record["algorithm"]])
+    parts = {"Before rounding": record["unrounded"], "The rounded gain": record} if "unrounded" in record else {}
+    for title, part in (parts or {"": record}).items():
+        key = next((key for key in FIGURE_NAMES if any(step.get(key) for step in part["iterations"])), "gamma")
+        rows = [
+            [
+                str(step["k"]),
+                f"{step['n_design']:,}",
+                "none" if step.get(key) is None else _bound(key, step[key]),
+                f"{step['n_validation']:,}" if step["n_validation"] else "–",
+                {True: "passed", False: "failed", None: "–"}[step["passed"]],
+            ]
+            for step in part["iterations"]
+        ]
+        yield from [Text(f"{title}, with n_θ = {part['n_theta']}:")] if title else []
+        yield Table(["step", "design samples", FIGURE_NAMES[key], "validation samples", "validation"], rows)
+    seconds, certificates = record["timings"], record["certificates"].replace("_", "-")
+    yield Text(
+        f"n_θ = {record['n_theta']}, {certificates} certificates, seed {record['seed']}, solver {record['solver']}. "
+        f"The run took {seconds['total']:.1f} s without its report: {seconds['design']:.1f} s to design and "
+        f"{seconds['validation']:.1f} s to validate.",
+        "note",
+    )
+
+
+def configuration(report: Report) -> Iterator[Block]:
+    folder = report.run.folder
+    yield Listing(CONFIG, folder.read_bytes(CONFIG).decode())
+    yield Text(", ".join(f"{name} {version}" for name, version in folder.read_json("versions.json").items()), "note")
+
+
+def _bound(key: str, value: float) -> str:
+    """The optimised figure, shortened towards the side on which it still holds."""
+    return {"gamma": summary.at_most, "objective": "{:.7g}".format}.get(key, summary.at_least)(value)

@@ -1,0 +1,61 @@
+"""The report of a run: its sections, in order."""
+
+from collections.abc import Callable, Iterator
+
+from pipeline.errors import InputError
+from pipeline.report import loop_sections, run_sections
+from pipeline.report.context import Report
+from pipeline.report.page import Block, Section, Text, html
+from pipeline.report.style import plain_style
+from pipeline.stages.gains import require_fitting
+from pipeline.stages.options import ReportOptions
+from pipeline.stages.resources import Resources
+from pipeline.stages.stored import StoredRun
+
+Blocks = Callable[[Report], Iterator[Block]]
+
+_CLOSING: tuple[tuple[str, str, Blocks], ...] = (
+    ("steps", "Steps of the algorithm", run_sections.steps),
+    ("config", "Config and versions", run_sections.configuration),
+)
+_SOLVED: tuple[tuple[str, str, Blocks], ...] = (
+    ("guarantee", "Guarantee", run_sections.guarantee),
+    ("check", "Check on fresh samples", run_sections.check),
+    ("region", "Region of attraction", loop_sections.attraction),
+    ("curves", "Gain curves", loop_sections.gain_curves),
+    ("responses", "Time responses", loop_sections.time_responses),
+    ("support", "What limits the design", run_sections.support),
+    ("tradeoff", "Risk against performance", run_sections.tradeoff),
+    *_CLOSING,
+)
+_UNSOLVED = (("failure", "No certified design", run_sections.failure), *_CLOSING)
+_GOALS = {"l2_gain": "the L2 gain", "region": "the region of attraction", "max_energy": "the tolerated input energy"}
+
+
+def write_report(run: StoredRun, figures: ReportOptions, resources: Resources) -> str:
+    """Save the figures and their data in the run's folder, and return the page."""
+    report = Report(run, figures, resources)
+    if run.solved:
+        require_fitting(run.job.client, figures)
+    with plain_style():
+        plan = _SOLVED if run.solved else _UNSOLVED
+        sections = [Section(key, title, _collected(blocks, report)) for key, title, blocks in plan]
+    return html(run.record["name"], _subtitle(report), [section for section in sections if section.blocks])
+
+
+def _collected(blocks: Blocks, report: Report) -> list[Block]:
+    """A section may need Python code that the run does not store, or meet a sample that the model refuses."""
+    found: list[Block] = []
+    try:
+        found.extend(blocks(report))
+    except InputError as error:
+        found.append(Text(f"This is left out. {error}", "warning"))
+    return found
+
+
+def _subtitle(report: Report) -> str:
+    record, loop = report.run.record, report.loop
+    if loop is None:
+        return "A scenario design with certificates."
+    description = "" if loop.source is None else loop.source.description
+    return f"Anti-windup {record['task']} for {_GOALS[record['goal']]}. {description}".strip()
