@@ -1,7 +1,7 @@
 """Compile a CVXPY statement, once, into a :class:`Family`."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -19,10 +19,10 @@ from pipeline.lmi.family import Family, Layout, Tensor
 def compile_family(problem: cp.Problem, design: Sequence[cp.Variable], certificates: Sequence[cp.Variable]) -> Family:
     """Turn the problem of one sample into arrays. To maximise f is compiled as to minimise -f.
 
-    Entries of a variable that appear nowhere are left out, and so do not count in n_θ.
+    Entries of a variable that appear nowhere are left out, and so do not count in n_θ. The slack variables of
+    convex functions join the certificates.
     """
     _check_roles(problem, design, certificates)
-    variables, parameters = _layout([*certificates, *design]), _layout(problem.parameters())
     goal = problem.objective.args[0] * (-1 if isinstance(problem.objective, cp.Maximize) else 1)
     if not goal.is_affine() or goal.parameters() or not _ids(goal.variables()) <= _ids(design):
         raise InputError(
@@ -30,7 +30,15 @@ def compile_family(problem: cp.Problem, design: Sequence[cp.Variable], certifica
             "certificates. Minimise a new design variable t, and add the constraint that t bounds the cost."
         )
     pieces = list(pieces_of(problem))
-    objective, *tensors = _tensors([goal, *(piece.expression for piece in pieces)], problem, variables, parameters)
+    slacks = {
+        v.id: v for piece in pieces for v in piece.expression.variables() if v.id not in _ids(problem.variables())
+    }
+    own, shared = _named(certificates, "certificate") | _named(list(slacks.values()), "slack"), _named(design, "design")
+    given = _named(problem.parameters(), "parameter")
+    _require_distinct([*own, *shared, *given])
+    variables, parameters = _layout(own | shared), _layout(given)
+    expressions = [goal, *(piece.expression for piece in pieces)]
+    objective, *tensors = _tensors(expressions, own | shared | given, variables, parameters)
     blocks = [block for pair in zip(pieces, tensors, strict=True) for block in _blocks(*pair)]
     if not blocks:
         raise InputError("The problem has no inequality. State at least one.")
@@ -40,8 +48,8 @@ def compile_family(problem: cp.Problem, design: Sequence[cp.Variable], certifica
     used = np.unique(np.concatenate([inequalities.variable, equalities.variable, objective.variable, [variables.size]]))
     place = np.full(variables.size + 2, -1)  # The last place keeps -1, "always zero", as it is.
     place[used] = np.arange(len(used))
-    xi = Layout({leaf.name(): place[variables.index[leaf.name()]] for leaf in certificates})
-    theta = Layout({leaf.name(): np.maximum(place[variables.index[leaf.name()]] - xi.size, -1) for leaf in design})
+    xi = Layout({name: place[variables.index[name]] for name in own})
+    theta = Layout({name: np.maximum(place[variables.index[name]] - xi.size, -1) for name in shared})
     if not theta.size:
         raise InputError("The problem uses no design variable. Name at least one in design=[…].")
     cost = np.bincount(place[objective.variable], objective.weight, len(used)).astype(float)
@@ -58,6 +66,24 @@ def compile_family(problem: cp.Problem, design: Sequence[cp.Variable], certifica
     )
 
 
+def with_constants(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -> cp.Problem:
+    """The problem with these parameters replaced by their values."""
+    if not parameters:
+        return problem
+    values = {id(leaf): cp.Constant(leaf.value) for leaf in parameters}
+    return cp.Problem(problem.objective.tree_copy(values), [c.tree_copy(values) for c in problem.constraints])
+
+
+def _named(leaves: Sequence[Any], role: str) -> dict[str, Any]:
+    """The leaves by name. CVXPY's default names differ from run to run, so those become role_1, role_2, …"""
+    names = [
+        f"{role}_{k}" if role == "slack" or leaf.name() in (f"var{leaf.id}", f"param{leaf.id}") else leaf.name()
+        for k, leaf in enumerate(leaves, 1)
+    ]
+    _require_distinct(names)
+    return dict(zip(names, leaves, strict=True))
+
+
 def _ids(leaves: Sequence[Any]) -> set[int]:
     return {leaf.id for leaf in leaves}
 
@@ -65,25 +91,28 @@ def _ids(leaves: Sequence[Any]) -> set[int]:
 def _check_roles(problem: cp.Problem, design: Sequence[cp.Variable], certificates: Sequence[cp.Variable]) -> None:
     for leaf in (*design, *certificates):
         if not isinstance(leaf, cp.Variable):
-            raise InputError(f"design and certificates list CVXPY variables, but one entry is {leaf}.")
+            raise InputError(f"design and certificates must list whole CVXPY variables, but one entry is {leaf!r}.")
+    listed = [leaf.id for leaf in (*design, *certificates)]
     for leaf in problem.variables():
-        if (leaf.id in _ids(design)) == (leaf.id in _ids(certificates)):
+        if listed.count(leaf.id) != 1:
             raise InputError(f"The variable {leaf.name()} must be listed once, in design or in certificates.")
-    names = [leaf.name() for leaf in (*design, *certificates, *problem.parameters())]
+
+
+def _require_distinct(names: Sequence[str]) -> None:
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"Two variables or parameters are named {name}. Give each its own name.")
 
 
-def _layout(leaves: Sequence[Any]) -> Layout:
+def _layout(leaves: Mapping[str, Any]) -> Layout:
     index, size = {}, 0
-    for leaf in leaves:
+    for name, leaf in leaves.items():
         places = np.arange(leaf.size).reshape(leaf.shape)
         if any(leaf.attributes[key] for key in ("symmetric", "PSD", "NSD")):
             places = np.unique(np.maximum(places, places.T), return_inverse=True)[1].reshape(leaf.shape)
         elif leaf.attributes["diag"]:
             places = np.diag(np.arange(1, leaf.shape[0] + 1)) - 1
-        index[leaf.name()] = np.where(places < 0, -1, places + size)
+        index[name] = np.where(places < 0, -1, places + size)
         size += int(places.max()) + 1
     return Layout(index)
 
@@ -95,21 +124,37 @@ def _view(vector: Any, places: Ints) -> Any:
     return cp.reshape(selection @ vector, places.shape, order="C")
 
 
-def _tensors(expressions: Sequence[Any], problem: cp.Problem, variables: Layout, parameters: Layout) -> list[Tensor]:
+def _rewritten(expression: Any, views: Mapping[int, Any]) -> Any:
+    """A copy on the views, in which cumsum is a matrix product: CVXPY would give it variables of its own."""
+    if not expression.args:
+        return views.get(id(expression), expression)
+    arguments = [_rewritten(argument, views) for argument in expression.args]
+    if isinstance(expression, cp.cumsum) and expression.size > 1:
+        size, axis = expression.size, (expression.axis or 0) % expression.ndim
+        sums = np.eye(size).reshape(*expression.shape, size).cumsum(axis).reshape(size, size)
+        return cp.reshape(sums @ cp.vec(arguments[0], order="C"), expression.shape, order="C")
+    return arguments[0] if isinstance(expression, cp.cumsum) else expression.copy(arguments)
+
+
+def _tensors(
+    expressions: Sequence[Any], leaves: Mapping[str, Any], variables: Layout, parameters: Layout
+) -> list[Tensor]:
     """Each expression's entries, row by row, from one pass through CVXPY's parametrised compiler.
 
     All leaves are first rewritten as views of one plain variable and one plain parameter, so that CVXPY
     neither reorders nor symmetrises anything.
     """
     x, p = cp.Variable(variables.size), cp.Parameter(max(1, parameters.size))
-    views = {id(leaf): _view(x, variables.index[leaf.name()]) for leaf in problem.variables()}
-    views |= {id(leaf): _view(p, parameters.index[leaf.name()]) for leaf in problem.parameters()}
-    flat = [cp.vec(expression.tree_copy(views), order="C") for expression in expressions]
+    views = {id(leaves[name]): _view(x, places) for name, places in variables.index.items()}
+    views |= {id(leaves[name]): _view(p, places) for name, places in parameters.index.items()}
+    flat = [cp.vec(_rewritten(expression, views), order="C") for expression in expressions]
     # The last row, p[0] + x[0], makes both leaves appear and shows the sign that CVXPY gives its rows.
     stacked = cp.hstack([*flat, cp.vec(p[0] + x[0], order="C")])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Its advice on compile times concerns repeated solves.
         data = cp.Problem(cp.Minimize(0), [stacked == 0]).get_problem_data(cp.CLARABEL)[0]
+    if data["A"].shape != (stacked.size, x.size):
+        raise InputError("The problem holds a linear function that is not supported. Write it as a matrix product.")
     matrix = sparse.coo_array(data[cp.settings.PARAM_PROB].A)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from textwrap import shorten
 from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
+from cvxpy.reductions import Dcp2Cone
 
 from pipeline.errors import InputError
 
 _UNDERSTOOD = {"symmetric", "diag", "PSD", "NSD", "nonneg", "nonpos", "pos", "neg", "bounds"}
+_SUPPORTED = "Use linear equalities and inequalities, matrix inequalities and second-order cones."
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,23 @@ class Piece:
 
 
 def pieces_of(problem: cp.Problem) -> Iterator[Piece]:
+    """A convex function such as abs or norm1 brings slack variables, which are not among the problem's own."""
     for leaf in (*problem.variables(), *problem.parameters()):
         for key, value in leaf.attributes.items():
             if key not in _UNDERSTOOD and value is not None and value is not False:
-                raise InputError(f"{leaf.name()} is declared {key}, which is not supported. Use real values.")
-    stated = [(c, f"Constraint {k} ({shorten(str(c), 90)})") for k, c in enumerate(problem.constraints, 1)]
+                raise InputError(
+                    f"{leaf.name()} is declared {key}, which is not supported. Use real, continuous values."
+                )
+    stated = [(c, f"Constraint {k} ({_text(c)})") for k, c in enumerate(problem.constraints, 1)]
     implied = [(c, f"The declaration of {v.name()}") for v in problem.variables() for c in v.domain]
     for constraint, label in (*stated, *implied):
         for piece in _pieces(constraint, label):
             yield _checked(piece)
+
+
+def _text(constraint: Any) -> str:
+    text = " ".join(str(constraint).split())
+    return text if len(text) <= 90 else f"{text[:87]}..."
 
 
 def _pieces(constraint: Any, label: str) -> Iterator[Piece]:
@@ -41,9 +50,9 @@ def _pieces(constraint: Any, label: str) -> Iterator[Piece]:
     elif isinstance(constraint, Equality | Zero):
         yield Piece("zero", constraint.expr, label)
     elif isinstance(constraint, NonNeg):
-        yield Piece("nonnegative", constraint.expr, label)
+        yield from _inequality(constraint.expr, label)
     elif isinstance(constraint, Inequality):
-        yield _inequality(-constraint.expr, label)
+        yield from _inequality(-constraint.expr, label)
     elif isinstance(constraint, SOC):
         bounds, vectors = constraint.args
         columns = vectors.T if constraint.axis == 1 else vectors
@@ -51,22 +60,34 @@ def _pieces(constraint: Any, label: str) -> Iterator[Piece]:
         for k in range(bounds.size):
             yield Piece("semidefinite", _arrow(cp.vec(bounds, order="F")[k], columns[:, k]), label)
     else:
-        raise InputError(
-            f"{label} is of the kind {type(constraint).__name__}, which is not supported. Use linear equalities "
-            "and inequalities, matrix inequalities and second-order cones."
-        )
+        raise InputError(f"{label} needs the cone {type(constraint).__name__}, which is not supported. {_SUPPORTED}")
 
 
-def _inequality(expression: Any, label: str) -> Piece:
-    """``expression ≥ 0``, where one summand may be a negative multiple of a 2-norm."""
+def _inequality(expression: Any, label: str) -> Iterator[Piece]:
+    """``expression ≥ 0``. A lone 2-norm under an affine bound needs no slack variable."""
     summands = list(_summands(expression, 1.0))
     curved = [(factor, term) for factor, term in summands if not term.is_affine()]
     if expression.size == 1 and len(curved) == 1:
         factor, term = curved[0]
-        if factor < 0 and isinstance(term, cp.atoms.Pnorm) and term.p == 2:
+        if factor < 0 and isinstance(term, cp.atoms.Pnorm) and term.p == 2 and term.args[0].is_affine():
             bound = sum((f * t for f, t in summands if t is not term), cp.Constant(0.0))
-            return Piece("semidefinite", _arrow(bound, factor * term.args[0]), label)
-    return Piece("nonnegative", expression, label)
+            yield Piece("semidefinite", _arrow(bound, factor * term.args[0]), label)
+            return
+    if curved and not expression.is_complex() and (expression >= 0).is_dpp():
+        yield from _expanded(expression >= 0, label)
+    else:
+        yield Piece("nonnegative", expression, label)
+
+
+def _expanded(constraint: Any, label: str) -> Iterator[Piece]:
+    """CVXPY's own rewriting of convex functions as cones."""
+    rewritten = Dcp2Cone().apply(cp.Problem(cp.Minimize(0), [constraint]))[0]
+    own = {leaf.id for leaf in constraint.variables()}
+    implied = [c for slack in rewritten.variables() if slack.id not in own for c in slack.domain]
+    for part in (*rewritten.constraints, *implied):
+        if not all(argument.is_affine() for argument in part.args):
+            raise InputError(f"{label} holds a function that is not supported. {_SUPPORTED}")
+        yield from _pieces(part, label)
 
 
 def _summands(expression: Any, factor: float) -> Iterator[tuple[float, Any]]:
@@ -92,10 +113,10 @@ def _checked(piece: Piece) -> Piece:
     expression = piece.expression
     if expression.is_complex() or (piece.kind == "semidefinite" and expression.ndim != 2):
         raise InputError(f"{piece.label} is complex or a stack of matrices. State it as real matrices.")
-    if not expression.is_affine():
+    if not expression.is_affine() and not (piece.kind == "nonnegative" and expression.is_concave()):
         raise InputError(
-            f"{piece.label} is not affine in the variables. Of the curved functions only norm(v, 2) <= t is "
-            "supported; restate the others with extra certificate variables, as LMIs or linear constraints."
+            f"{piece.label} is not affine in the variables. Variables may not multiply each other, and a function "
+            "such as abs or norm may stand only on the convex side of <= or >=, times factors of a declared sign."
         )
     if not (expression == 0).is_dpp():
         raise InputError(

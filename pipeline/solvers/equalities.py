@@ -18,10 +18,15 @@ _DENSE_ENTRIES = 2**22
 
 def design_space(family: Family) -> Floats | None:
     """T such that [θ, 1] = T·[φ, 1] meets every equality that binds the design alone. None if no θ does."""
-    local, tensor = family.certificates.size, family.equalities
-    fixed = np.setdiff1d(np.arange(tensor.n_rows), tensor.row[tensor.parameter < family.parameters.size])
-    rows = _unit_rows(tensor.dense(np.zeros((1, family.parameters.size)), family.n_variables)[0, fixed])
-    binding = _null_space(rows[:, :local].T).T @ rows[:, local:]
+    local, tensor, width = family.certificates.size, family.equalities, family.design.size + 1
+    # A combination of rows binds the design alone if every term with a certificate or a parameter cancels in it.
+    plain = (tensor.variable >= local) & (tensor.parameter == family.parameters.size)
+    _, other = np.unique(tensor.variable * (family.parameters.size + 1) + tensor.parameter, return_inverse=True)
+    column = np.where(plain, tensor.variable - local - width, other)
+    rows = np.zeros((tensor.n_rows, other.max(initial=-1) + 1 + width))
+    np.add.at(rows, (tensor.row, column), tensor.weight)
+    rows = _unit_rows(rows)
+    binding = _null_space(_unit_rows(with_ones(rows[:, :-width].T))[:, :-1]).T @ rows[:, -width:]
     binding = binding[np.linalg.norm(binding, axis=1) > _RANK]
     origin = -np.linalg.pinv(binding[:, :-1], _RANK) @ binding[:, -1]
     if np.abs(binding @ np.append(origin, 1)).max(initial=0) > 1e-9 * np.abs(binding[:, -1]).max(initial=0):
@@ -35,6 +40,16 @@ def free_design_count(family: Family) -> int:
     """n_θ: the design's scalars, less those that equalities fix."""
     space = design_space(family) if family.equalities.n_rows else None
     return family.design.size if space is None else max(1, space.shape[1] - 1)
+
+
+def require_absorbable(family: Family, values: Floats) -> None:
+    """Refuse equalities that leave nothing to design, or that no one design can meet for these samples."""
+    space = design_space(family) if family.equalities.n_rows else None
+    if space is None:
+        return
+    if space.shape[1] == 1:
+        raise InputError("The equalities fix every design variable, so there is nothing to design. Remove one.")
+    _Reduction(family, space, values[0]).require_solvable(values)
 
 
 def _unit_rows(rows: Floats) -> Floats:
@@ -89,10 +104,12 @@ class _Reduction:
         left = (rest - own @ np.linalg.pinv(own, _RANK) @ rest) @ self.space
         if (np.abs(left) > 1e-8 * (1 + np.abs(rest) @ np.abs(self.space))).any():
             row = int(np.abs(left).max(axis=(0, 2)).argmax())
+            remedy = "Give it a certificate variable of its own"
+            remedy += "" if self.original.certificates.size else " (with certificates=per_sample)"
             raise InputError(
                 f"{self.original.equality_labels[row]} is an equality that depends on the parameters and that "
-                "no certificate can absorb, so one design cannot meet it for different samples. Give it a "
-                "certificate variable of its own, or relax it to inequalities."
+                f"no certificate can absorb, so one design cannot meet it for different samples. {remedy}, or "
+                "relax it to inequalities."
             )
 
     def values(self, values: Floats, maps: Floats) -> Floats:
@@ -120,10 +137,8 @@ class Eliminating:
         space = design_space(family)
         if space is None:
             return Optimum(Status.INFEASIBLE)
-        if space.shape[1] == 1:
-            raise InputError("The equalities fix every design variable, so there is nothing to design.")
+        require_absorbable(family, values)
         reduction = _Reduction(family, space, values[0])
-        reduction.require_solvable(values)
         maps = reduction.maps(values)
         optimum = self.inner.optimise(reduction.family, reduction.values(values, maps))
         return replace(optimum, path=tuple(reduction.lift(point, maps) for point in optimum.path))

@@ -12,7 +12,6 @@ from pipeline.errors import InputError
 from pipeline.lmi.check import Check
 from pipeline.lmi.family import Family
 from pipeline.lmi.serial import family_from_json, family_to_json
-from pipeline.solvers.equalities import require_absorbable
 from pipeline.stages.client import Named, Parameters, fingerprint
 from pipeline.stages.problem_values import UserValues
 from pipeline.uncertainty.space import Uncertainty
@@ -57,14 +56,15 @@ class Problem:
         if not isinstance(statement, cp.Problem):
             raise InputError(f"The statement must be a cvxpy.Problem, not a {type(statement).__name__}.")
         design, certificates = (
-            [leaves] if isinstance(leaves, cp.Expression) else list(leaves) for leaves in (design, certificates)
+            [] if leaves is None else [leaves] if isinstance(leaves, cp.Expression | str) else list(leaves)
+            for leaves in (design, certificates)
         )
         uncertainty = Uncertainty.from_spec(parameters, correlations)
         source = UserValues.of(statement.parameters(), uncertainty, values, vectorized)
         fixed = [leaf for leaf in statement.parameters() if leaf.name() not in source.shapes]
         family = compile_family(with_constants(statement, fixed), design, certificates)
         _require_storable(family)
-        require_absorbable(family, family.parameters.pack(source(uncertainty.nominal[None]), 1))
+        family.parameters.pack(source(uncertainty.nominal[None]), 1)  # Refuses values of the wrong form at once.
         sign = -1 if isinstance(statement.objective, cp.Maximize) else 1
         self._client = ProblemClient(name, uncertainty, family, sign, tuple(family.design.index), source)
 
