@@ -83,7 +83,7 @@ def prepare(job: Job, resources: Resources) -> None:
         resources.start()  # The workers start while the problem compiles.
     job.require_feasible_size()
     if job.family.equalities.n_rows:
-        require_absorbable(job.family, job.engine.values(job.engine.typical[None]))
+        require_absorbable(job.family, job.engine.values(job.design_samples(Step(1, 1, 0))[:1]))
 
 
 def _finish(job: Job, folder: RunFolder, resources: Resources, began: float) -> dict[str, Any]:
