@@ -4,12 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.antiwindup.model import Model
 from pipeline.api.result import Result, resources_for, result_of
-from pipeline.arrays import Floats
+from pipeline.api.samples import Samples, table_of
 from pipeline.errors import InputError
 from pipeline.runtime.folder import RunFolder
 from pipeline.stages.client import Client
@@ -19,10 +18,9 @@ from pipeline.stages.options import LoopOptions, ScenarioOptions, as_json, check
 from pipeline.stages.problem import Problem, client_of
 from pipeline.stages.run import run
 from pipeline.stages.stored import StoredRun
-from pipeline.uncertainty.tables import read_table
 
 Location = str | os.PathLike[str]
-Samples = Location | Mapping[str, ArrayLike] | ArrayLike
+_ARGUMENTS = ("samples", "run_dir", "client", "progress")
 
 
 def synthesize(
@@ -48,7 +46,7 @@ def synthesize(
     keys
         The command line's keys of the guarantee and of anti-windup, such as ``s``, ``epsilon`` and ``goal``.
     """
-    return _run(_loop_client(model, keys, "synthesis"), keys, samples, run_dir, client, progress)
+    return _run(_loop_client(model, keys, task="synthesis"), keys, samples, run_dir, client, progress)
 
 
 def analyze(
@@ -62,7 +60,7 @@ def analyze(
     **keys: Any,
 ) -> Result:
     """Certify a given gain, or the loop without anti-windup. The other arguments are those of `synthesize`."""
-    return _run(_loop_client(model, {**keys, "gain": gain}, "analysis"), keys, samples, run_dir, client, progress)
+    return _run(_loop_client(model, keys, task="analysis", gain=gain), keys, samples, run_dir, client, progress)
 
 
 def solve(
@@ -77,7 +75,7 @@ def solve(
     """Solve any problem with certificates. The other arguments are those of `synthesize`."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a pipeline.Problem, not a {type(problem).__name__}.")
-    checked(ScenarioOptions, keys)
+    require_known(keys, [*ScenarioOptions.model_fields, *_ARGUMENTS])
     return _run(client_of(problem), keys, samples, run_dir, client, progress)
 
 
@@ -91,18 +89,23 @@ def load(run_dir: Location, source: Model | Problem | None = None) -> Result:
     client: Client | None = None
     if isinstance(source, Problem):
         client = client_of(source)
+    elif isinstance(source, Model) and "loop" in folder.identity:
+        client = LoopClient.of(source, checked(LoopOptions, folder.identity["loop"]))
     elif source is not None:
-        client = LoopClient.of(source, checked(LoopOptions, folder.identity.get("loop", {})))
+        kind = "Model" if "loop" in folder.identity else "Problem"
+        raise InputError(f"source must be the pipeline.{kind} of this run, not a {type(source).__name__}.")
     return result_of(StoredRun.of(folder, client), run_dir)
 
 
-def _loop_client(model: Model, keys: Mapping[str, Any], task: str) -> LoopClient:
+def _loop_client(model: Model, keys: Mapping[str, Any], **fixed: Any) -> LoopClient:
     if not isinstance(model, Model):
         raise InputError(
             f"model must be a pipeline.Model, such as Model.from_file(path), not a {type(model).__name__}."
         )
-    require_known(keys, [key for key in (*ScenarioOptions.model_fields, *LoopOptions.model_fields) if key != "task"])
-    return LoopClient.of(model, picked(LoopOptions, {**keys, "task": task}))
+    if given := [key for key in ("task", "gain") if key in keys]:
+        raise InputError(f"{given[0]} is no key here. Call synthesize(model) to design, or analyze(model, gain).")
+    require_known(keys, [*ScenarioOptions.model_fields, *LoopOptions.model_fields, *_ARGUMENTS])
+    return LoopClient.of(model, picked(LoopOptions, {**keys, **fixed}))
 
 
 def _run(
@@ -113,31 +116,8 @@ def _run(
     client: Any,
     progress: bool,
 ) -> Result:
-    table = None if samples is None else _table(samples, problem.uncertainty.names)
+    table = None if samples is None else table_of(samples, problem.uncertainty.names)
     job = Job(problem, picked(ScenarioOptions, keys), table)
     config = as_json(job.options) | job.identity.get("loop", {})
     with resources_for(client, progress) as resources, run(job, run_dir, resources, config) as finished:
         return result_of(finished, run_dir)
-
-
-def _table(samples: Any, names: tuple[str, ...]) -> Floats:
-    if isinstance(samples, str | os.PathLike):
-        return read_table(samples, names)
-    try:
-        columns = [samples[name] for name in names] if hasattr(samples, "keys") else None
-        table = np.array(samples if columns is None else np.column_stack(columns), dtype=float)
-    except KeyError as error:
-        raise InputError(f"samples has no column {error}. It needs: {', '.join(names)}.") from None
-    except (TypeError, ValueError) as error:
-        raise InputError(f"samples is no table of numbers: {error}") from None
-    table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
-    if table.ndim != 2 or table.shape[1] != len(names) or not len(table):
-        raise InputError(
-            f"samples must have the shape (N, {len(names)}), for {', '.join(names)}, but has {table.shape}."
-        )
-    if not np.isfinite(table).all():
-        row, column = np.argwhere(~np.isfinite(table))[0]
-        raise InputError(
-            f"samples[{row}], column {names[column]}, is {table[row, column]}. Correct or remove that row."
-        )
-    return table

@@ -12,13 +12,15 @@ import numpy as np
 
 from pipeline.antiwindup import export
 from pipeline.antiwindup.model import Model
+from pipeline.api.samples import Samples, table_of
 from pipeline.arrays import Floats
-from pipeline.errors import InputError
+from pipeline.errors import InputError, NoDesignError
 from pipeline.runtime.folder import RunFolder
 from pipeline.runtime.progress import console_progress
 from pipeline.stages import checks, summary, verification
 from pipeline.stages.groups import certificates_in, read_group
 from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.options import ScenarioOptions, checked
 from pipeline.stages.resources import Resources
 from pipeline.stages.stored import StoredRun
 
@@ -33,6 +35,7 @@ class Iteration:
     n_design: int
     n_validation: int
     gamma: float | None
+    objective: float | None
     passed: bool | None
 
 
@@ -79,7 +82,7 @@ class Result:
     parameters: tuple[str, ...]
     iterations: tuple[Iteration, ...] = field(repr=False)
     _run: StoredRun = field(repr=False)
-    _location: str | os.PathLike[str] | None = field(repr=False)
+    _location: str | None = field(repr=False)
 
     def __str__(self) -> str:
         return "\n".join(summary.outcome(self._run.record))
@@ -92,16 +95,27 @@ class Result:
     @property
     def certificates(self) -> dict[str, Floats]:
         """Each certificate variable by name, with the sample as its first axis."""
-        return certificates_in(read_group(self._run.folder.store, self._run.design.group))
+        return certificates_in(read_group(self._run.folder.store, self._solved.design.group))
+
+    @property
+    def discarded(self) -> tuple[int, ...]:
+        """The rows of ``samples`` that the key ``discard`` set aside. They have no certificate."""
+        return tuple(self._solved.design.attrs["discarded"])
 
     def verify(self) -> list[str]:
         """Recheck the run with no solver, and return its faults. An empty list is a pass."""
         return verification.faults(self._run.folder)
 
-    def validate(self, count: int = 100_000, *, seed: int | None = None, client: Any = None) -> Validation:
-        """Test the design on fresh samples."""
+    def validate(
+        self, count: int = 100_000, *, seed: int | None = None, samples: Samples | None = None, client: Any = None
+    ) -> Validation:
+        """Test the design on ``count`` fresh samples, or on measured ``samples`` that it has not seen."""
+        seed = None if seed is None else checked(ScenarioOptions, {"seed": seed}).seed
         with self._writing() as run, resources_for(client) as resources:
-            found = checks.fresh_check(run, count, seed, resources)
+            if samples is None:
+                found = checks.fresh_check(run, int(count) if _is_whole(count) else count, seed, resources)
+            else:
+                found = checks.table_check(run, table_of(samples, self.parameters), resources)
             run.folder.write_json(checks.VALIDATION, found)
         return _record_as(Validation, found)
 
@@ -118,15 +132,18 @@ class Result:
 
         with self._writing() as run, resources_for(client) as resources:
             page = write_report(run, run.figures(figures), resources)
-        Path(path).write_text(page, encoding="utf-8")
+        try:
+            Path(path).write_text(page, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}. Choose a file in a writable folder.") from None
 
     def to_control(self, parameters: Mapping[str, float] | None = None) -> Any:
         """The compensated loop as a ``control.NonlinearIOSystem``, at the nominal or the given parameters."""
-        return export.to_control(self._model(), self._run.design.fields["D_aw"], parameters)
+        return export.to_control(self._model(), self.D_aw, parameters)
 
     def to_mat(self, path: str | os.PathLike[str]) -> None:
         """Write the design, its guarantee and the nominal loop's matrices for MATLAB, in full precision."""
-        client = self._run.job.client
+        client = self._solved.job.client
         names = [f.name for f in fields(self) if not f.name.startswith("_") and f.name != "iterations"]
         export.to_mat(
             path,
@@ -134,22 +151,37 @@ class Result:
             client.source if isinstance(client, LoopClient) else None,
         )
 
+    @property
+    def _solved(self) -> StoredRun:
+        if not self._run.solved:
+            raise NoDesignError(str(self))
+        return self._run
+
     def _model(self) -> Model:
-        client = self._run.job.client
+        client = self._solved.job.client
         if not isinstance(client, LoopClient):
             raise InputError(f"{client.name} is not an anti-windup problem, so it has no loop to export.")
         return client.model
 
     @contextmanager
     def _writing(self) -> Iterator[StoredRun]:
+        run = self._solved
         if self._location is None:
-            yield self._run
+            yield run
         else:
             with RunFolder.reopen(self._location) as folder:
-                yield replace(self._run, folder=folder)
+                yield replace(run, folder=folder)
+
+
+def _is_whole(count: Any) -> bool:
+    return isinstance(count, np.integer) or (isinstance(count, float) and count.is_integer())
 
 
 def resources_for(client: Any, progress: bool = False) -> Resources:
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError(
+            f"client must be a distributed.Client, such as Client(cluster), not a {type(client).__name__}."
+        )
     return Resources(progress=console_progress() if progress else None, client=client)
 
 
@@ -166,9 +198,14 @@ def result_of(run: StoredRun, location: str | os.PathLike[str] | None) -> Result
             "parameters": tuple(record["parameters"]),
             "iterations": tuple(_record_as(Iteration, step) for step in record["iterations"]),
             "_run": run,
-            "_location": location,
+            "_location": location and _anchored(os.fspath(location)),
         },
     )
+
+
+def _anchored(location: str) -> str:
+    """A location that still holds after the working directory changes."""
+    return location if "://" in location else str(Path(location).expanduser().absolute())
 
 
 def _record_as(kind: type[Record], record: Mapping[str, Any]) -> Record:

@@ -1,0 +1,38 @@
+"""Measured samples as Python users hold them: a file, columns by name, or an array."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.uncertainty.tables import read_table
+
+Samples = str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike
+
+
+def table_of(samples: Any, names: tuple[str, ...]) -> Floats:
+    if isinstance(samples, str | os.PathLike):
+        return read_table(samples, names)
+    try:
+        by_name = hasattr(samples, "keys") or getattr(getattr(samples, "dtype", None), "names", None)
+        columns = [samples[name] for name in names] if by_name else None
+        table = np.array(samples if columns is None else np.column_stack(columns), dtype=float)
+    except KeyError as error:
+        raise InputError(f"samples has no column {error}. It needs: {', '.join(names)}.") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"samples is no table of numbers: {error}") from None
+    table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
+    if table.ndim != 2 or table.shape[1] != len(names) or not len(table):
+        raise InputError(
+            f"samples must have the shape (N, {len(names)}), for {', '.join(names)}, but has {table.shape}."
+        )
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise InputError(
+            f"samples[{row}], column {names[column]}, is {table[row, column]}. Correct or remove that row."
+        )
+    return table
