@@ -33,7 +33,8 @@ class Arguments:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See --help.")
+        hint = " A key is written key=value, with no dashes." if message.startswith("unrecognized") else ""
+        raise InputError(f"{message[0].upper()}{message[1:]}.{hint} See --help.")
 
 
 def parse(words: Sequence[str]) -> Arguments:

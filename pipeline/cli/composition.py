@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_dir
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -16,6 +16,7 @@ from pipeline.cli.arguments import Arguments
 from pipeline.errors import InputError
 from pipeline.resources import conf_dir
 from pipeline.stages.options import require_known
+from pipeline.uncertainty.fields import choices, shown
 
 #: Their values are text as typed, although Hydra's grammar would read commas, brackets and digits in them.
 TEXT_KEYS = (
@@ -68,9 +69,11 @@ def _normalised(word: str) -> str:
         raise InputError(
             f"{word} is not of the form key=value. Put no spaces around =, and quote a value that has any."
         )
+    if equals and not value:
+        raise InputError(f"{word} has no value. Put one right after =, or leave the key out.")
     if key == "experiment":
         return f"+{word}"
-    if key in TEXT_KEYS and value != "null" and not value.startswith(("'", '"')):
+    if key.lstrip("+") in TEXT_KEYS and value != "null" and not value.startswith(("'", '"')):
         return f"{key}={quoted(value)}"
     return word
 
@@ -85,6 +88,11 @@ def _require_clear_files(folder: Path) -> None:
                 raise InputError(f"{path}: Hydra finds only files that end in .yaml. Rename it.")
             if packaged.exists() and packaged.read_bytes() != path.read_bytes():
                 raise InputError(f"{path} has the name of a built-in {group}, which would be used instead. Rename it.")
+            if octal := re.search(rb"^ *(\w+): +(0[0-7]+)\s*(#|$)", path.read_bytes(), re.MULTILINE):
+                raise InputError(
+                    f"{path}: YAML reads {octal[1].decode()}: {octal[2].decode()} as an octal number. Remove the "
+                    "leading zeros, or put the value in quotes."
+                )
 
 
 def _explained(error: Exception) -> InputError:
@@ -96,6 +104,14 @@ def _explained(error: Exception) -> InputError:
         if len(groups) == 1 and isinstance(known.get(groups[0]), dict):
             require_known({key: None}, list(known[groups[0]]), f"{groups[0]}.")
         require_known({unknown[1]: None}, list(known))
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.partition("/")
+        return InputError(f"There is no {group} {shown(name)}. {choices(name, error.options)}")
+    if isinstance(error, OverrideParseException):
+        return InputError(
+            f"{error.override} cannot be read. Write a matrix as [[1,2],[3,4]], and put text that holds brackets, "
+            "commas or other signs in quotes that the shell passes on, as in \"key='a (b)'\"."
+        )
     text = re.split(r"\n+(?:Config search path|See https)", text)[0]
     if text.startswith("Ambiguous value for argument"):
         text = text.splitlines()[0] + ". To run each value, add --multirun; a decimal number takes a point."

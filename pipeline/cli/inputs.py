@@ -36,11 +36,16 @@ def _client(config: Config) -> Client:
         if given := config.loop.model_dump(exclude_defaults=True):
             raise InputError(f"{next(iter(given))} is a key of anti-windup, and has no meaning with problem=.")
         return problem_client(files.problem)
-    if files.model_file is not None:
-        return LoopClient.of(Model.from_file(files.model_file), config.loop)
-    if files.model is not None:
-        return LoopClient.of(Model.builtin(files.model), config.loop)
+    if model := model_of(files):
+        return LoopClient.of(model, config.loop)
     raise InputError("There is nothing to run. Give model_file=FILE, problem=FILE.py or +experiment=rc_network.")
+
+
+def model_of(files: Files) -> Model | None:
+    """A file comes first, so that it can replace an experiment's model."""
+    if files.model_file is not None:
+        return Model.from_file(files.model_file)
+    return None if files.model is None else Model.builtin(files.model)
 
 
 def problem_client(reference: str) -> Client:
@@ -52,13 +57,18 @@ def problem_client(reference: str) -> Client:
     if not source or not name.isidentifier():
         source, name = reference, "problem"
     is_file = source.endswith(".py")
-    if is_file and not Path(source).is_file():
-        raise InputError(f"problem: there is no file {source}.")
+    if is_file:
+        source = str(Path(source).expanduser())
+        if not Path(source).is_file():
+            raise InputError(f"{source}: there is no such file. A relative path starts at {Path.cwd()}.")
+    elif Path(source).is_file() or not all(part.isidentifier() for part in source.split(".")):
+        raise InputError(f"problem={reference} is neither FILE.py nor a module. A model file goes in model_file=.")
     folder = str(Path(source).resolve().parent if is_file else Path.cwd())
-    sys.path.append(folder)
+    if folder not in sys.path:
+        sys.path.append(folder)
     try:
         found = (runpy.run_path if is_file else runpy.run_module)(source, run_name="swc_problem").get(name)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
         kind = "" if isinstance(error, PipelineError) else f"{type(error).__name__}: "
         raise InputError(f"{source}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from None
