@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from pipeline.cli.config import Config
-from pipeline.cli.inputs import job_of, problem_client, table_of
+from pipeline.cli.inputs import job_of, model_of, problem_client, table_of
 from pipeline.cli.output import show
 from pipeline.errors import InputError, NoDesignError
 from pipeline.runtime.files import Location
@@ -46,6 +46,8 @@ def run_command(config: Config, given: Collection[str]) -> int:
 
 
 def validate_command(config: Config, given: Collection[str]) -> int:
+    if config.files.samples_file is not None and "count" in given:
+        raise InputError("count and samples_file are both given, but every row of the file is tested. Leave one out.")
     with RunFolder.reopen(_run_dir(config)) as folder, resources_of(config) as resources:
         stored = _opened(folder, config, set(given) - {"seed", "solver"})
         if "solver" in given:
@@ -101,6 +103,11 @@ def _run_dir(config: Config) -> str:
 def _opened(folder: RunFolder, config: Config, given: Collection[str]) -> StoredRun:
     """The stored run. A key that would change its problem is refused, since it could only be ignored."""
     stored = StoredRun.of(folder, problem_client(config.files.problem) if config.files.problem else None)
+    if (model := model_of(config.files)) and model.document != folder.identity.get("model"):
+        raise InputError(
+            f"{folder.location} was not made for {model.origin} as it is now, and this command uses the run's own "
+            "model. Leave the model out; or, to test the gain on another model, run task=analysis gain=…."
+        )
     asked, kept = (
         as_json(config.scenario) | as_json(config.loop),
         folder.identity["scenario"] | folder.identity.get("loop", {}),
