@@ -49,6 +49,13 @@ def table_check(run: StoredRun, table: Floats, resources: Resources) -> dict[str
     design = run.design
     _prepare(run, resources)
     own = run.folder.store.read(design.group, "samples")
+    seen = {row.tobytes() for row in own}
+    reused = sum(row.tobytes() in seen for row in table)
+    if len(seen) == len(own) > 1 and 2 * reused > min(len(own), len(table)):  # Coarse values repeat by chance.
+        raise InputError(
+            f"{reused:,} of the {len(table):,} rows are the design's own samples, so they say nothing about others. "
+            "Validate on rows that the design has not seen."
+        )
     verdicts, _ = run.job.engine.judge(design.theta, own[design.attrs["working_set"][0]])(table)
     (rows,) = np.nonzero(verdicts != Verdict.CERTIFIED)
     return _tally(run, len(table), len(rows), int((verdicts == Verdict.UNDECIDED).sum())) | {
