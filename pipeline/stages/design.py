@@ -17,6 +17,9 @@ from pipeline.stages.job import Job
 from pipeline.stages.resources import Resources
 
 _MOST_CULPRITS = 20
+_IF_HOPELESS = (
+    "Try a controller with more margin, narrower or bounded distributions, or discard=k, which sets k samples aside."
+)
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,9 @@ def _solve(job: Job, samples: Floats, resources: Resources) -> tuple[dict[str, A
     hopeless, reason = job.client.hopeless(samples)
     if len(hopeless) > job.options.discard:
         cause = f"For {len(hopeless):,} of the {len(samples):,} samples {reason}."
-        return {"samples": samples}, _failure(job, Status.INFEASIBLE, cause, samples, hopeless)
+        failure = _failure(job, Status.INFEASIBLE, cause, samples, hopeless)
+        failure["fields"]["advice"] = _IF_HOPELESS
+        return {"samples": samples}, failure
     extra: dict[str, Any] = {}
     if job.options.discard:
         design, extra["tradeoff"] = _discard(job, samples, hopeless, resources)
