@@ -34,7 +34,8 @@ def gain_curves(data: FigureData, record: Mapping[str, Any], own_s: float | None
         axes.plot(s, gamma[k, j], color=colours[k], **_LINES[kinds[j]])
 
     entries: list[tuple[Artist, str]] = [
-        (Line2D([], [], color=colour, linewidth=3), gain["label"]) for gain, colour in zip(gains, colours, strict=True)
+        (Line2D([], [], color=colour, linewidth=3), style.label(gain["label"]))
+        for gain, colour in zip(gains, colours, strict=True)
     ]
     entries += [(Line2D([], [], color=style.GREY, **_LINES[kind]), f"{kind} analysis") for kind in kinds]
     if own_s is not None and s[0] <= own_s <= s[-1]:
@@ -61,9 +62,9 @@ def _strip(axes: Axes, data: FigureData, gaps: list[tuple[int, int]], colours: l
             axes.plot(s, heights, color=colours[k], linewidth=6, alpha=0.15)
             axes.plot(s, heights, color=colours[k], linestyle="", markersize=5, **mark)
     gains, kinds = data.attrs["settings"]["gains"], data.attrs["plants"]
-    axes.set_yticks(range(len(gaps)), [f"{style.label(gains[k]['label'])}, {kinds[j]}" for k, j in gaps], fontsize=8)
+    axes.set_yticks(range(len(gaps)), [f"{style.label(gains[k]['label'])} ({kinds[j]})" for k, j in gaps], fontsize=8)
     axes.set_ylim(len(gaps) - 0.4, -0.6)
-    axes.set_title("No certificate", loc="left")
+    axes.set_title("No certificate, by gain (and analysis)", loc="left")
     return [
         (Line2D([], [], color=style.GREY, linestyle="", markersize=5, **mark), name)
         for name, mark in _MARKS.items()

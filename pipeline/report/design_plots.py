@@ -1,6 +1,7 @@
 """The figures about the design itself: its support samples, the price of risk, and the region of attraction."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -14,6 +15,10 @@ from pipeline.stages.figure_data import FigureData
 
 MOST_PARAMETERS = 24
 _NAMED_SAMPLES = 8
+_DOTS: dict[str, dict[str, Any]] = {
+    "other samples": {"color": style.GREY, "marker": ".", "s": 22, "alpha": 0.55, "linewidths": 0},
+    "discarded": {"color": "black", "marker": "x", "s": 18, "linewidths": 0.8},
+}
 FIGURE_NAMES = {"gamma": "γ", "scale": "scale", "s": "s", "objective": "objective"}
 
 
@@ -24,10 +29,7 @@ def support(data: FigureData) -> Figure:
     figure = Figure(figsize=(style.WIDTH, 4.2))
     axes, at = figure.subplots(), np.arange(len(names))
     entries: list[tuple[Artist, str]] = []
-    for name, points, look in (
-        ("other samples", others, {"color": style.GREY, "marker": ".", "s": 9, "alpha": 0.45, "linewidths": 0}),
-        ("discarded", discarded, {"color": "black", "marker": "x", "s": 18, "linewidths": 0.8}),
-    ):
+    for (name, look), points in zip(_DOTS.items(), (others, discarded), strict=True):
         if len(points):
             jitter = 0.4 * ((np.arange(len(points)) * 0.618034 + 0.5) % 1 - 0.5)[:, None]
             entries.append((axes.scatter(at + jitter, points, rasterized=True, **look), name))

@@ -54,7 +54,7 @@ def gain_curves(report: Report) -> Iterator[Block]:
         ]
         for i, s in enumerate(data.arrays["s"])
     ]
-    header = [f"{report.gains[k].label}, {data.attrs['plants'][j]}" for k, j in lines]
+    header = [f"{report.gains[k].label} ({data.attrs['plants'][j]} analysis)" for k, j in lines]
     yield Table(["s", *header], rows, "The curves' values")
     yield Listing("The gains compared", "\n".join(f"{gain.label}: {gain.rows}" for gain in report.gains))
 
@@ -71,7 +71,7 @@ def _robust_sentence(sampling: Mapping[str, Any], record: Mapping[str, Any]) -> 
     sentence = (
         f"Each point of a solid curve is an analysis of its own on {sampling['count']:,} fresh samples: with "
         f"confidence 1 − {summary.at_most(sampling['delta'], 3)}, it holds for all but a fraction ε = {epsilon} of the "
-        "plants. δ holds for each point alone, not for a whole curve."
+        "plants. δ holds for each point alone, not for a whole curve, which may therefore be ragged."
     )
     if sampling["capped"]:
         sentence += " That ε is above the run's, to limit the report's cost."
@@ -90,27 +90,32 @@ def time_responses(report: Report) -> Iterator[Block]:
     covered, sentence = _coverage(nominal, run.record)
     yield Text(sentence, "plain" if covered else "warning")
     yield from _on_nominal_plant(report, nominal)
+    yield Text(
+        "A loop has recovered if, in the last tenth of the time shown, its outputs differ from the unconstrained "
+        f"ones by less than {stimuli.BAND:.0%} of their peak. A line that runs far from the rest leaves the axes.",
+        "note",
+    )
 
-    uncertain = responses.uncertain_responses(run, model, report.gains, report.figures, resources)
+    uncertain = responses.uncertain_responses(run, model, report.gains, nominal, resources)
     if uncertain is not None:
         count = len(uncertain.arrays["samples"])
         title = _title(f"{count} plants at ±10%", uncertain, run.record)
         caption = (
             f"The same input, on {count} combinations of ±10% on the uncertain parameters. These plants are not "
-            f"samples of the design, so no certificate is claimed for them. {_axes_note(uncertain)}"
+            f"samples of the design, so no certificate is claimed for them. {_channels_note(uncertain)}"
         )
         yield report.picture(uncertain, response_plots.side_by_side(uncertain, title), caption)
         yield from _tally(uncertain)
 
-    if not covered and (s := curves.own_s(run)) is not None:
-        inside = responses.covered_responses(run, model, report.gains, s, resources)
+    if not covered and curves.own_s(run) is not None:
+        inside = responses.covered_responses(run, model, report.gains, nominal, resources)
         yield Text(_coverage(inside, run.record)[1])
         yield from _on_nominal_plant(report, inside)
 
 
 def _on_nominal_plant(report: Report, data: FigureData) -> Iterator[Block]:
     figure = response_plots.overlaid(data, _title("Nominal plant", data, report.run.record))
-    yield report.picture(data, figure, f"The nominal plant, from rest. {_axes_note(data)}")
+    yield report.picture(data, figure, f"The nominal plant, from rest. {_channels_note(data)}")
     w_norm, rows = data.attrs["w_norm"], []
     for k, name in enumerate(data.attrs["loops"]):
         outcome, z_norm = data.attrs["outcomes"][data.arrays["outcome"][k, 0]], data.arrays["z_norm"][k, 0]
@@ -121,19 +126,16 @@ def _on_nominal_plant(report: Report, data: FigureData) -> Iterator[Block]:
         peak, ratio = np.abs(data.arrays["y"][k, 0]).max(initial=0.0), f"{z_norm / w_norm:.4g}" if w_norm else "–"
         rows.append([name, f"{peak:.4g}", f"{z_norm:.4g}", ratio, outcome if k else "–"])
     yield Table(["loop", "peak |y|", "‖z‖₂", "‖z‖₂ / ‖w‖₂", "in the time shown"], rows)
-    yield Text(
-        "A loop has recovered if, in the last quarter of the time shown, its outputs stay within "
-        f"{stimuli.BAND:.0%} of the unconstrained ones. {' '.join(data.attrs['failures'])}",
-        "note",
-    )
+    if data.attrs["failures"]:
+        yield Text(" ".join(data.attrs["failures"]), "note")
 
 
 def _tally(data: FigureData) -> Iterator[Block]:
     names, outcome, z_norm = data.attrs["outcomes"], data.arrays["outcome"], data.arrays["z_norm"]
-    seen, rows = [code for code in range(len(names)) if code < 3 or (outcome == code).any()], []
+    seen, rows = [code for code in range(len(names)) if code == 0 or (outcome == code).any()], []
     for k, name in enumerate(data.attrs["loops"]):
         norms = z_norm[k, outcome[k] < names.index("diverged")]
-        counts = [str((outcome[k] == code).sum()) if k or code > 1 else "–" for code in seen]
+        counts = [str((outcome[k] == code).sum()) if k or code >= names.index("diverged") else "–" for code in seen]
         rows.append([name, f"{norms.min():.4g} to {norms.max():.4g}" if len(norms) else "–", *counts])
     yield Table(["loop", "‖z‖₂, unless diverged", *(names[code] for code in seen)], rows)
     if data.attrs["failures"]:
@@ -173,7 +175,7 @@ def _title(plants: str, data: FigureData, record: Mapping[str, Any]) -> str:
     return f"{plants}, {_signal(data)}: ‖w‖₂ = {data.attrs['w_norm']:.3g}, {side} the guarantee"
 
 
-def _axes_note(data: FigureData) -> str:
+def _channels_note(data: FigureData) -> str:
     most = response_plots.MOST_CHANNELS
     cut = max(data.arrays[name].shape[-1] for name in ("y", "sat_u")) > most
-    return "A line that runs far from the rest leaves the axes." + (f" The first {most} channels are shown." * cut)
+    return f"The first {most} channels are shown." if cut else ""

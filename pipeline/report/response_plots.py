@@ -1,5 +1,7 @@
 """The figures of the time responses: a row for each output, and then one for each input."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -11,9 +13,9 @@ from pipeline.report import style
 from pipeline.stages.figure_data import FigureData
 
 MOST_CHANNELS = 4
-_DASHES = {"none": ":", "nominal": "-.", "robust": "-", "given": "-", "compared": (0, (5, 1.5))}
-#: An output's axis reaches at most this many times the unconstrained response's size beyond that response.
-_REACH = 2.5
+_DASHES: dict[str, Any] = {"none": ":", "nominal": "-.", "robust": "-", "given": "-", "compared": (0, (5, 1.5))}
+#: An output's axis reaches at most this many times the unconstrained response's size.
+_REACH = 10
 
 
 def overlaid(data: FigureData, title: str) -> Figure:
@@ -23,7 +25,7 @@ def overlaid(data: FigureData, title: str) -> Figure:
     rows = -(-len(channels) // columns)
     figure = Figure(figsize=(style.WIDTH, 2.1 * rows + 1.1))
     panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
-    looks = [(style.GREY, "--")] + [
+    looks: list[tuple[str, Any]] = [(style.GREY, "--")] + [
         (colour, _DASHES[gain["role"]])
         for gain, colour in zip(gains, style.colours(gain["role"] for gain in gains), strict=True)
     ]
@@ -33,11 +35,12 @@ def overlaid(data: FigureData, title: str) -> Figure:
         axes.set(ylabel=name, ylim=limits, xlim=(0, t[-1]))
     for axes in panels.flat[len(channels) :]:
         axes.set_visible(False)
-    for axes in panels[-1]:
+    for axes in panels.flat[max(0, len(channels) - columns) : len(channels)]:
         axes.set_xlabel("time")
+        axes.tick_params(labelbottom=True)
     diverged = data.arrays["outcome"][:, 0] == data.attrs["outcomes"].index("diverged")
     entries: list[tuple[Artist, str]] = [
-        (Line2D([], [], color=colour, linestyle=dashes), name + (" (diverges)" if lost else ""))
+        (Line2D([], [], color=colour, linestyle=dashes), style.label(name) + (" (diverges)" if lost else ""))
         for name, (colour, dashes), lost in zip(data.attrs["loops"], looks, diverged, strict=True)
     ]
     style.legend(figure, entries, 4 if len(entries) <= 4 else 3)
@@ -81,17 +84,17 @@ def _channels(data: FigureData) -> list[tuple[str, Floats, tuple[float, float]]]
 
 
 def _size(traces: Floats) -> float:
-    """The largest final-to-peak size of the plants' responses, unmoved by a few that are unstable."""
+    """The median peak of the plants' responses, which a few unstable ones do not move."""
     peaks = np.nan_to_num(np.abs(traces), nan=0.0).max(axis=(0, 2))
     return float(np.median(peaks)) or np.inf
 
 
 def _limits(traces: Floats, reach: float) -> tuple[float, float]:
-    """Room for every trace that stays within reach, and a little more if some do not."""
-    peaks = np.nan_to_num(np.abs(traces), nan=0.0).max(axis=-1)
-    values = np.nan_to_num(traces[peaks <= reach], nan=0.0)
+    """Room for every trace that stays within reach, and a little more if some do not. A diverged one ends in NaN."""
+    shown = np.abs(traces).max(axis=-1) <= reach if np.isfinite(reach) else np.ones(traces.shape[:-1], dtype=bool)
+    values = np.nan_to_num(traces[shown], nan=0.0)
     low, high = float(values.min(initial=0.0)), float(values.max(initial=0.0))
-    margin = (0.3 if (peaks > reach).any() else 0.08) * (high - low) or 1.0
+    margin = (0.08 if shown.all() else 0.3) * (high - low) or 1.0
     return low - margin, high + margin
 
 

@@ -1,5 +1,6 @@
 """The sections that any run has, whatever its problem. Each function yields one section's blocks."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,7 +21,7 @@ def guarantee(report: Report) -> Iterator[Block]:
     yield Text(summary.guarantee(record), "lead")
     yield Text("\n".join(lines[: lines.index("")]), "code")
     if caveats := summary.caveats(record):
-        yield Text(" ".join(caveats))
+        yield Text(re.sub(r"`(\w+)`", r"“\1”", " ".join(caveats)))
 
 
 def failure(report: Report) -> Iterator[Block]:
@@ -75,6 +76,12 @@ def support(report: Report) -> Iterator[Block]:
         return
     found = checks.support_of(run, report.resources)
     yield Text(f"A support sample is one whose removal would improve the design. {summary.risk_sentence(found)}")
+    if found["risk_interval"] is not None:
+        yield Text(
+            "The risk is the true share of cases without a certificate. This interval rests on the count alone and "
+            "ignores any validation, so it may be wider than the guarantee's ε.",
+            "note",
+        )
     data = limits.support_among_samples(run, found)
     caption = f"The support samples among {len(data.arrays['others']):,} of the design's other samples."
     if len(run.record["parameters"]) > design_plots.MOST_PARAMETERS:

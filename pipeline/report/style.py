@@ -66,7 +66,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], columns: int =
     handles = [handle for handle, _ in entries]
     box = figure.legend(handles, ["label"] * len(entries), loc="outside lower center", ncols=columns, handlelength=2.6)
     for text, (_, name) in zip(box.get_texts(), entries, strict=True):
-        text.set_text(label(name))
+        text.set_text(name)
 
 
 def plain_log_ticks(axis: Axis) -> None:
@@ -74,6 +74,8 @@ def plain_log_ticks(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     if high < 4 * low:
         axis.set_major_locator(ticker.MaxNLocator(6))
+    elif high < 12 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     elif high < 300 * low:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

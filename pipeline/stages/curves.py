@@ -134,13 +134,14 @@ def _grid(analyses: list[_Analysis], own: float | None, figures: ReportOptions) 
     if high is None:
         high = _SPAN * low
         # Where no gain has a certificate even for the nominal plant, there is nothing to draw.
-        while high > 11 * low and all(math.isnan(analysis(high / 10**0.5)[1]) for analysis in analyses):
+        while high > 4 * low and all(math.isnan(analysis(high / 10**0.5)[1]) for analysis in analyses):
             high /= 10**0.5
         high = max(high, own or 0.0)
+        low = figures.s_min or min(low, high / 10**1.5)
     grid = np.geomspace(low, high, figures.curve_points)
     if own is None or not low <= own <= high:
         return grid
-    crowded = np.abs(np.log(grid / own)) < 0.3 * math.log(high / low) / len(grid) + 1e-9
+    crowded = np.abs(np.log(grid / own)) < 0.35 * math.log(high / low) / len(grid) + 1e-9
     return np.sort(np.append(grid[~crowded], own))
 
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from pipeline.antiwindup.compensated import CompensatedLoop
 from pipeline.antiwindup.model import Model
 from pipeline.antiwindup.signals import Step
 from pipeline.antiwindup.simulation import SimulationError, simulate
 from pipeline.arrays import Floats
 from pipeline.stages.figure_data import Content, FigureData, kept
 from pipeline.stages.resources import Resources
+from pipeline.stages.stimuli import time_constant
 from pipeline.stages.stored import StoredRun
 
 _ELLIPSOIDS, _PLANTS, _VERTICES, _POINTS = 30, 3, 4, 2001
@@ -49,7 +49,7 @@ def region_of(run: StoredRun, model: Model, resources: Resources) -> FigureData:
 def _trajectory(loop: tuple[Model, Floats], case: tuple[Floats, Floats]) -> tuple[Floats, Floats, bool]:
     """The free response, over a time that grows until it converges."""
     (model, gain), (sample, start) = loop, case
-    duration = 4 / float(np.abs(np.linalg.eigvals(CompensatedLoop(model, gain, sample).A).real).min())
+    duration = 4 * time_constant(model, sample)
     t, x = np.zeros(_POINTS), np.full((_POINTS, len(start)), math.nan)
     for length in duration * 2.0 ** np.arange(24):
         try:

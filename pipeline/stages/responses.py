@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.antiwindup.model import Model
-from pipeline.antiwindup.signals import Signal
+from pipeline.antiwindup.signals import Signal, SquareWave, Step
 from pipeline.antiwindup.simulation import Response, SimulationError, simulate
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
@@ -19,7 +19,7 @@ from pipeline.stages.resources import Resources
 from pipeline.stages.stored import StoredRun
 
 #: The codes of the array ``outcome``. To recover is to rejoin the same plant's unconstrained response.
-OUTCOMES = ("recovered", "not recovered", "diverged", "not simulated")
+OUTCOMES = ("recovered", "settled elsewhere", "not settled", "diverged", "not simulated")
 _POINTS = 801
 
 
@@ -37,36 +37,38 @@ def nominal_responses(
         signal = stimuli.main_signal(model, np.array(run.record["D_aw"]), figures)
         return _responses(model, gains, signal, model.uncertainty.nominal[None], resources)
 
-    return kept(run.folder.store, "nominal_responses", _settings(gains, figures), compute)
+    keys = figures.model_dump(include={"signal", "amplitude", "duration", "period"})
+    return kept(run.folder.store, "nominal_responses", keys | {"gains": list(map(asdict, gains))}, compute)
 
 
 def uncertain_responses(
-    run: StoredRun, model: Model, gains: list[Gain], figures: ReportOptions, resources: Resources
+    run: StoredRun, model: Model, gains: list[Gain], nominal: FigureData, resources: Resources
 ) -> FigureData | None:
-    """None if no parameter varies."""
+    """The responses to the input of ``nominal`` on plants ±10% off; None if no parameter varies."""
     table, uncertainty = run.job.table, model.uncertainty
     spread = uncertainty.spread if table is None else np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 0.0)
 
     def compute() -> Content:
-        signal = stimuli.main_signal(model, np.array(run.record["D_aw"]), figures)
-        return _responses(model, gains, signal, stimuli.corners(uncertainty.nominal, spread), resources)
+        return _responses(model, gains, _signal_of(nominal), stimuli.corners(uncertainty.nominal, spread), resources)
 
-    return kept(run.folder.store, "uncertain_responses", _settings(gains, figures), compute) if spread.any() else None
+    return kept(run.folder.store, "uncertain_responses", nominal.attrs["settings"], compute) if spread.any() else None
 
 
-def covered_responses(run: StoredRun, model: Model, gains: list[Gain], s: float, resources: Resources) -> FigureData:
-    """The nominal plant's responses to a pulse with ‖w‖₂ ≤ s."""
+def covered_responses(
+    run: StoredRun, model: Model, gains: list[Gain], nominal: FigureData, resources: Resources
+) -> FigureData:
+    """The nominal plant's responses to a pulse with ‖w‖₂ ≤ s, on a time scale like that of ``nominal``."""
 
     def compute() -> Content:
-        return _responses(model, gains, stimuli.covered_pulse(model, s), model.uncertainty.nominal[None], resources)
+        pulse = stimuli.covered_pulse(model, run.record["s"], _signal_of(nominal).duration)
+        return _responses(model, gains, pulse, model.uncertainty.nominal[None], resources)
 
-    return kept(run.folder.store, "covered_responses", {"gains": list(map(asdict, gains))}, compute)
+    return kept(run.folder.store, "covered_responses", nominal.attrs["settings"], compute)
 
 
-def _settings(gains: list[Gain], figures: ReportOptions) -> dict[str, object]:
-    return figures.model_dump(include={"signal", "amplitude", "duration", "period"}) | {
-        "gains": list(map(asdict, gains))
-    }
+def _signal_of(data: FigureData) -> Signal:
+    fields = dict(data.attrs["signal"])
+    return SquareWave(**fields) if fields.pop("kind") == "SquareWave" else Step(**fields)
 
 
 def _simulated(model: Model, case: _Case) -> Response | str:
@@ -121,5 +123,6 @@ def _responses(model: Model, gains: list[Gain], signal: Signal, plants: Floats, 
 def _outcome(response: Response, unconstrained: Response | str) -> str:
     if response.diverged:
         return "diverged"
-    settled = isinstance(unconstrained, Response) and stimuli.settling_time(response, unconstrained) is not None
-    return "recovered" if settled else "not recovered"
+    if isinstance(unconstrained, Response) and stimuli.settling_time(response, unconstrained) is not None:
+        return "recovered"
+    return "settled elsewhere" if stimuli.is_steady(response) else "not settled"

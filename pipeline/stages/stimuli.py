@@ -12,8 +12,9 @@ from pipeline.arrays import Floats
 from pipeline.errors import InputError
 from pipeline.stages.options import ReportOptions
 
-#: A response has settled once it stays within this share of the unconstrained response's size.
+#: A response has settled once it stays within this share of its peak from where it should be.
 BAND = 0.03
+_LATE = 0.9
 #: How long a saturated response may take, in settling times of the unconstrained one.
 _PATIENCE = 12
 _CORNERS, _PERTURBATION = 16, 0.1
@@ -32,14 +33,13 @@ def main_signal(model: Model, gain: Floats, figures: ReportOptions) -> Signal:
     return SquareWave(amplitude, period or duration / 2, duration) if square else Step(amplitude, duration)
 
 
-def covered_pulse(model: Model, s: float) -> Pulse:
-    """A pulse with ‖w‖₂ just below s that saturates the input, if so little energy can."""
-    settling, n_w = linear_settling(model), model.dims.n_w
-    energy, best = (0.999 * s) ** 2 / n_w, None
+def covered_pulse(model: Model, s: float, longest: float) -> Pulse:
+    """A pulse with ‖w‖₂ just below s that saturates the input, if so little energy can, in at most this time."""
+    settling, energy, best = linear_settling(model), (0.999 * s) ** 2 / model.dims.n_w, None
     limits = CompensatedLoop(model, None).saturation
     # The widest pulse that demands three times the limit; failing that, the one that demands most.
-    for width in settling / 2.0 ** np.arange(24):
-        pulse = Pulse(math.sqrt(energy / width), width, min(8 * width, width + 2 * settling))
+    for width in longest / 2.0 ** np.arange(3, 30):
+        pulse = Pulse(math.sqrt(energy / width), width, min(longest, max(8 * width, min(40 * width, 2 * settling))))
         demand = (np.abs(simulate(model, None, pulse, saturated=False, points=201, rtol=1e-4).u) / limits).max()
         if best is None or demand > 1.05 * best[0]:
             best = demand, pulse
@@ -64,26 +64,39 @@ def corners(nominal: Floats, spread: Floats) -> Floats:
     return samples
 
 
+def time_constant(model: Model, sample: Floats | None = None) -> float:
+    """That of the unconstrained loop's slowest mode."""
+    return 1 / float(np.abs(np.linalg.eigvals(CompensatedLoop(model, None, sample).A).real).min())
+
+
 def linear_settling(model: Model) -> float:
     """The time that the unconstrained loop's outputs take to settle after a step."""
-    poles = np.linalg.eigvals(CompensatedLoop(model, None).A)
-    horizon = 8 / float(np.abs(poles.real).min())
+    horizon = 8 * time_constant(model)
     response = simulate(model, None, Step(1.0, horizon), saturated=False, points=4001, rtol=1e-4)
     signals = np.hstack([response.y, response.z])
     return _last_outside(response.t, signals - signals[-1], signals) or horizon / 2
 
 
 def settling_time(response: Response, unconstrained: Response) -> float | None:
-    """When the outputs join the unconstrained ones for good; None unless they do in the first three quarters."""
+    """When the outputs join the unconstrained ones for good; None unless they do before the last tenth."""
     if response.diverged or unconstrained.diverged:
         return None
-    ours, theirs = (np.hstack([r.y, r.z]) for r in (response, unconstrained))
-    time = _last_outside(response.t, ours - theirs, theirs)
-    return time if time <= 0.75 * response.t[-1] else None
+    pairs = ((response.y, unconstrained.y), (response.z, unconstrained.z))
+    time = max(_last_outside(response.t, ours - theirs, np.vstack([ours, theirs])) for ours, theirs in pairs)
+    return time if time <= _LATE * response.t[-1] else None
+
+
+def is_steady(response: Response) -> bool:
+    """Whether the outputs hardly move in the last tenth of the time."""
+    late = response.t >= _LATE * response.t[-1]
+    return all(
+        np.ptp(signal[late], axis=0).max(initial=0.0) <= BAND / 10 * np.abs(signal).max(initial=0.0)
+        for signal in (response.y, response.z)
+    )
 
 
 def _last_outside(t: Floats, error: Floats, signals: Floats) -> float:
-    (outside,) = np.nonzero(np.abs(error).max(axis=1) > BAND * np.abs(signals).max())
+    (outside,) = np.nonzero(np.abs(error).max(axis=1, initial=0.0) > BAND * np.abs(signals).max(initial=0.0))
     return float(t[min(outside[-1] + 1, len(t) - 1)]) if len(outside) else 0.0
 
 
@@ -92,7 +105,7 @@ def _recovering_step(model: Model, gain: Floats, given: Amplitude | None) -> tup
     linear = linear_settling(model)
     amplitudes: list[Amplitude] = list(_ladder(model, linear)) if given is None else [given]
     for amplitude in amplitudes:
-        step = Step(amplitude, _PATIENCE * linear)
+        step = Step(amplitude, max(_PATIENCE * linear, 4 * time_constant(model)))
         if (settling := _recovery(model, gain, step)) is not None:
             return amplitude, _short(1.6 * max(linear, settling, _recovery(model, None, step) or 0.0))
     return amplitudes[-1], _short(4 * linear)
