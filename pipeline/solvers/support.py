@@ -63,11 +63,11 @@ def support(engine: Engine, samples: Floats, design: Design, mapper: Mapper = ma
             )
             without[k] = rest.optimum.objective if rest.solved else -np.inf
     rows = basis[without < floor]
-    # With no support sample at all, any one sample must give the solution.
-    alone = rows if len(rows) else basis[:1]
-    optimum = _optimum(engine, samples, alone)
-    candidate = working_set.certified_point(engine, optimum, samples[alone]) if optimum.objective >= floor else None
-    others = np.setdiff1d(np.arange(len(samples)), [*design.excluded, *alone])
+    if not len(rows):
+        return Support(rows, sufficient=False)
+    optimum = _optimum(engine, samples, rows)
+    candidate = working_set.certified_point(engine, optimum, samples[rows]) if optimum.objective >= floor else None
+    others = np.setdiff1d(np.arange(len(samples)), [*design.excluded, *rows])
     sufficient = candidate is not None and not len(working_set.scan(candidate[0], samples, others, mapper)[0])
     return Support(rows, sufficient)
 

@@ -114,6 +114,8 @@ def certified_point(engine: Engine, optimum: Optimum, samples: Floats) -> tuple[
     # The theorem is about the optimum. But if θ is one number, and raising it harms no constraint, then any θ
     # that all samples accept is at least as safe, so a cautious answer may stand where precision runs out.
     cautious = family.design.size == 1 and _harmless(family, values).any()
+    if optimum.status is not Status.SOLVED and not cautious:
+        return None
     for point in _candidates(family, optimum, cautious):
         theta = _raised(family, values, point.theta, optimum.objective + SCAN_RISE * optimum.unit)
         judge = engine.judge(theta, spare=samples[0])

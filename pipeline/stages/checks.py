@@ -90,6 +90,7 @@ def support_of(run: StoredRun, resources: Resources) -> dict[str, Any]:
     obstacles = {
         "a nominal design has no random samples": job.algorithm == "nominal",
         "the interval does not cover discarded samples": bool(job.options.discard),
+        "no sample alone decides the design, so the interval's assumption cannot be tested": not len(found.rows),
         "the support samples alone do not give a design that serves all samples": not found.sufficient,
         "every sample is a support sample": len(found.rows) == len(samples),
     }

@@ -78,10 +78,11 @@ def _solve(job: Job, samples: Floats, resources: Resources) -> tuple[dict[str, A
         cause = "Some certificates hold for the solver's numbers, but not for the result as it would be written."
         return {"samples": samples}, _failure(job, Status.UNDECIDED, cause, samples, failed)
     optimum = design.optimum
+    height = job.family.objective(design.theta) - optimum.objective
     return arrays, {
         "status": Status.SOLVED.value,
         "fields": fields,
-        "optimal": job.family.objective(design.theta) - optimum.objective <= working_set.FARTHEST * optimum.unit,
+        "optimal": optimum.status is Status.SOLVED and height <= working_set.FARTHEST * optimum.unit,
         "theta": design.theta.tolist(),
         "working_set": design.working.tolist(),
         "optimum": [optimum.objective, optimum.unit],

@@ -33,6 +33,8 @@ _STEP_FRACTION = 0.95
 #: The gap can sink to 1e-7 on a plateau well above the optimum, so the path is followed far beyond need.
 _TARGET_GAP = 1e-11
 _ACCEPTABLE_GAP = 1e-5
+#: An optimum counts as attained if the iterates stay within this factor of the first feasible point.
+_ATTAINED = 1e8
 #: An objective is unbounded once it has fallen by this many times the room around the first feasible point.
 _RUNAWAY = 1e12
 
@@ -122,13 +124,14 @@ def optimise(family: Family, values: Floats) -> Optimum:
             abs(objectives[-1]), _TARGET_GAP * abs(objectives[0] - objectives[-1])
         ):
             break
-    best = int(np.nanargmin(np.add(objectives, gaps)))
-    # An optimum that cannot be told from zero is judged against the way that the objective has come.
-    descent = objectives[0] - objectives[best]
-    unit = descent if abs(objectives[best]) < max(1e3 * gaps[best], 0) < 1e-9 * descent else abs(objectives[best])
-    if not gaps[best] <= _ACCEPTABLE_GAP * unit:
-        return Optimum(Status.UNDECIDED)
-    return Optimum(Status.SOLVED, objectives[best], unit, tuple(path[: best + 1]))
+    # Once certificates outgrow double precision, the objective drifts down by about the gap, which is no gain.
+    best = int(np.nanargmin(np.array(objectives) + 10 * np.array(gaps)))
+    # An optimum of zero is judged against the way that the objective has come, provided that it is attained.
+    descent, unit = objectives[0] - objectives[best], abs(objectives[best])
+    if unit < 1e3 * gaps[best] < 1e-9 * descent and scalar(KAPPA) < _ATTAINED * scalar(ETA):
+        unit = descent
+    status = Status.SOLVED if gaps[best] <= _ACCEPTABLE_GAP * unit else Status.UNDECIDED
+    return Optimum(status, objectives[best], unit, tuple(path[: best + 1]))
 
 
 def centred_anchor(family: Family, theta: Floats, value: Floats) -> Anchor | None:
