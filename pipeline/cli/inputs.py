@@ -3,7 +3,9 @@
 import runpy
 import sys
 import traceback
+import warnings
 from pathlib import Path
+from typing import Any
 
 from pipeline.antiwindup.model import Model
 from pipeline.arrays import Floats
@@ -14,6 +16,8 @@ from pipeline.stages.job import Job
 from pipeline.stages.loop_client import LoopClient
 from pipeline.stages.problem import Problem, client_of
 from pipeline.uncertainty.tables import read_table
+
+_RUN_NAME = "swc_problem"
 
 
 def job_of(config: Config) -> Job:
@@ -67,7 +71,7 @@ def problem_client(reference: str) -> Client:
     if folder not in sys.path:
         sys.path.append(folder)
     try:
-        found = (runpy.run_path if is_file else runpy.run_module)(source, run_name="swc_problem").get(name)
+        found = (runpy.run_path(source, run_name=_RUN_NAME) if is_file else _run_module(source)).get(name)
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
         kind = "" if isinstance(error, PipelineError) else f"{type(error).__name__}: "
@@ -75,3 +79,9 @@ def problem_client(reference: str) -> Client:
     if not isinstance(found, Problem):
         raise InputError(f"{source} must define `{name}` as a pipeline.Problem. Name another one with {source}:NAME.")
     return client_of(found)
+
+
+def _run_module(name: str) -> dict[str, Any]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* found in sys.modules", RuntimeWarning)  # A second copy is what we want.
+        return runpy.run_module(name, run_name=_RUN_NAME, alter_sys=True)

@@ -16,6 +16,7 @@ _RANK = 1e-11
 _DENSE_ENTRIES = 2**22
 
 
+@lru_cache(maxsize=16)
 def design_space(family: Family) -> Floats | None:
     """T such that [θ, 1] = T·[φ, 1] meets every equality that binds the design alone. None if no θ does."""
     local, tensor, width = family.certificates.size, family.equalities, family.design.size + 1
@@ -26,7 +27,8 @@ def design_space(family: Family) -> Floats | None:
     rows = np.zeros((tensor.n_rows, other.max(initial=-1) + 1 + width))
     np.add.at(rows, (tensor.row, column), tensor.weight)
     rows = _unit_rows(rows)
-    binding = _null_space(_unit_rows(with_ones(rows[:, :-width].T))[:, :-1]).T @ rows[:, -width:]
+    cancelling: Any = np.linalg.qr(_unit_rows(with_ones(rows[:, :-width].T))[:, :-1], mode="r")
+    binding = _null_space(cancelling).T @ rows[:, -width:]
     binding = binding[np.linalg.norm(binding, axis=1) > _RANK]
     origin = -np.linalg.pinv(binding[:, :-1], _RANK) @ binding[:, -1]
     if np.abs(binding @ np.append(origin, 1)).max(initial=0) > 1e-9 * np.abs(binding[:, -1]).max(initial=0):
