@@ -1,0 +1,165 @@
+"""Users' own problems, against plain CVXPY on the same samples."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import pipeline
+from tests.api.problems import CASES, PARAMETERS, SAMPLES, Case, last
+
+CHEAP = {"epsilon": 0.2, "delta": 0.01, "k_t": 3}
+
+
+def assert_optimal(result, plain):
+    """Never better than the optimum, and worse by at most a relative 2e-4, or by 2e-4 where it is zero."""
+    assert plain.status == "optimal"
+    excess = (result.objective - plain.value) * (-1 if isinstance(plain.objective, cp.Maximize) else 1)
+    assert -1e-6 <= excess / (abs(plain.value) if abs(plain.value) > 1e-6 else 1) <= 2e-4
+    assert result.verify() == []
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_optimum_is_cvxpys(name):
+    assert_optimal(pipeline.solve(CASES[name].problem(), samples=SAMPLES[:12]), CASES[name].plain(SAMPLES[:12]))
+
+
+@pytest.mark.parametrize("name", ["maximize", "redundant_recourse", "norm"])
+def test_clarabel_agrees(name):
+    result = pipeline.solve(CASES[name].problem(), samples=SAMPLES[:12], solver="clarabel")
+    assert_optimal(result, CASES[name].plain(SAMPLES[:12]))
+
+
+def test_common_certificates_cost_more_and_count_in_n_theta():
+    case = CASES["norm"]
+    own, common = (pipeline.solve(case.problem(), samples=SAMPLES, certificates=k) for k in ("per_sample", "common"))
+    assert_optimal(common, case.plain(SAMPLES, common=True))
+    assert common.objective > 1.1 * own.objective
+    assert (own.n_theta, common.n_theta) == (3, 5)
+    assert np.ptp(common.certificates["certificate_1"], axis=0).max() == 0
+
+
+def test_common_certificates_cannot_absorb_an_equality(tmp_path):
+    with pytest.raises(pipeline.InputError, match=r"Constraint 1 .* certificates=per_sample"):
+        pipeline.solve(CASES["fixed_recourse"].problem(), certificates="common", run_dir=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "n_theta"),
+    [("redundant_design_equalities", 2), ("design_equality_through_a_certificate", 2), ("unused_entry", 1)],
+)
+def test_n_theta_counts_the_free_scalars(name, n_theta):
+    assert pipeline.solve(CASES[name].problem(), algorithm="nominal").n_theta == n_theta
+
+
+def test_support_samples_are_those_whose_removal_helps():
+    case, samples = CASES["random_recourse"], SAMPLES[:10]
+    best = case.plain(samples).value
+    helps = [row for row in range(10) if case.plain(np.delete(samples, row, 0)).value < best - 1e-5]
+    assert helps
+    assert list(pipeline.solve(case.problem(), samples=samples).support().rows) == helps
+
+
+def test_discarding_gives_the_optimum_of_the_rest():
+    case = CASES["fixed_recourse"]
+    result = pipeline.solve(case.problem(), samples=SAMPLES, discard=2, delta=0.01)
+    assert len(result.discarded) == 2
+    assert_optimal(result, case.plain(np.delete(SAMPLES, result.discarded, 0)))
+
+
+@pytest.mark.parametrize("name", ["absolute_value", "determined_certificate"])
+def test_validation_finds_exactly_the_violators(name):
+    result = pipeline.solve(CASES[name].problem(), samples=SAMPLES[:5])
+    fresh = np.random.default_rng(1).uniform([0.5, 1], [1.5, 3], (300, 2))
+    slope, bound = result.design["x"]
+    found = result.validate(samples=fresh)
+    assert (found.violations, found.undecided) == ((np.abs(fresh[:, 0] * slope - fresh[:, 1]) >= bound).sum(), 0)
+    assert found.violations > 0
+
+
+@pytest.mark.parametrize("solver", ["native", "clarabel"])
+@pytest.mark.parametrize(
+    ("status", "rule"),
+    [
+        ("infeasible", lambda x, a, b: [x[0] >= a, x[0] <= b - 1, x[1] >= 0]),
+        ("infeasible", lambda x, a, b: [x[0] == 1, x[0] == 2, x[1] >= a]),
+        ("unbounded", lambda x, a, b: [a * x[0] + x[1] <= b]),
+    ],
+)
+def test_no_optimum_is_told_as_cvxpy_tells_it(status, rule, solver):
+    case = Case(rule, last, {"shape": 2})
+    result = pipeline.solve(case.problem(), samples=SAMPLES, solver=solver)
+    assert result.status == case.plain(SAMPLES).status == status
+    assert (result.objective, result.design, result.guaranteed) == (None, None, False)
+    assert "Try" in str(result)
+
+
+def test_a_coefficient_may_vanish_at_the_nominal_values():
+    t, y, a = cp.Variable(name="t"), cp.Variable(), cp.Parameter(name="a")
+    statement = cp.Problem(cp.Minimize(t), [a * y == 1, y <= t])
+    law = {"a": {"distribution": "uniform", "low": -1, "high": 1}}
+    result = pipeline.solve(pipeline.Problem(statement, design=t, certificates=y, parameters=law), **CHEAP)
+    assert result.objective == pytest.approx((1 / result.samples).max(), rel=2e-4)
+
+
+def test_parameters_with_a_value_are_constants():
+    x, a, prices = cp.Variable(2, name="x"), cp.Parameter(name="a"), cp.Parameter(2, value=[1.0, 2.0])
+    statement = cp.Problem(cp.Minimize(prices @ x), [prices[0] * x[0] == 3, x[1] >= prices[1] * a])
+    result = pipeline.solve(pipeline.Problem(statement, design=x, parameters={"a": PARAMETERS["a"]}), **CHEAP)
+    assert result.objective == pytest.approx(3 + 4 * result.samples.max(), rel=2e-4)
+
+
+def test_unnamed_variables_survive_being_stated_again(tmp_path):
+    first = pipeline.solve(CASES["norm1_and_norm_inf"].problem(), run_dir=tmp_path / "slacks", **CHEAP)
+    assert pipeline.load(tmp_path / "slacks", CASES["norm1_and_norm_inf"].problem()).objective == first.objective
+    first = pipeline.solve(CASES["fixed_recourse"].problem(), run_dir=tmp_path / "run", **CHEAP)
+    again = pipeline.solve(CASES["fixed_recourse"].problem(), run_dir=tmp_path / "run", **CHEAP)
+    assert again.objective == first.objective
+    bare = pipeline.load(tmp_path / "run")
+    assert bare.verify() == []
+    with pytest.raises(pipeline.InputError, match=r"load\(run_dir, problem\)"):
+        bare.validate(10)
+    with pytest.raises(pipeline.InputError, match="another problem"):
+        pipeline.load(tmp_path / "run", CASES["random_recourse"].problem())
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"values": None}, "`parameters` lists a, but no CVXPY parameter has that name"),
+        ({"values": lambda a, b: {}}, "The CVXPY parameter V has no value"),
+        ({"values": lambda a, b: {"W": [a, b]}}, "`values` returns W, but no CVXPY parameter"),
+        ({"values": lambda a, b: [a, b]}, "must return a dict"),
+        ({"values": lambda a: {}}, "failed for the sample a=1, b=2: TypeError"),
+        ({"values": lambda a, b: {"V": [a, b, a]}}, r"V has the shape \(3,\), but needs \(2,\)"),
+        ({"values": lambda a, b: {"V": [a, b]}, "vectorized": True}, "first axis runs over"),
+        ({"values": lambda a, b: {"V": [a, 1j]}}, "complex"),
+        ({"values": lambda a, b: {"V": [np.sqrt(a - 0.9), b]}}, r"V is not finite for the sample a=0\.[5-8]"),
+        ({"values": lambda a, b: {"V": [a - 0.9, b]}}, r"V is declared nonneg, but is negative for the sample a=0\."),
+        ({"values": lambda a, b: {"V": [a, b]} if a >= 1 else {}}, "V for some samples only"),
+    ],
+)
+def test_faulty_values_are_explained(keys, message):
+    t = cp.Variable(name="t")
+    statement = cp.Problem(cp.Minimize(t), [t >= cp.Parameter(2, name="V", nonneg=True)])
+    with pytest.raises(pipeline.InputError, match=message):
+        pipeline.solve(pipeline.Problem(statement, design=[t], parameters=PARAMETERS, **keys), **CHEAP)
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        (lambda x, a, b: [x[1] >= 0, a * x[0] == 1], r"Constraint 2 \(a \* x\[0\] == 1.0\) is an equality"),
+        (lambda x, a, b: [x == 1, x[1] >= a], "fix every design variable"),
+    ],
+)
+def test_equalities_that_no_design_can_serve_are_refused(rule, message):
+    with pytest.raises(pipeline.InputError, match=message):
+        pipeline.solve(Case(rule, last, {"shape": 2}).problem())
+
+
+@pytest.mark.parametrize("name", ["samples", "a/b", "coefficients_y"])
+def test_a_certificate_needs_a_name_that_can_be_stored(name):
+    t, y = cp.Variable(), cp.Variable(name=name)
+    with pytest.raises(pipeline.InputError, match=name):
+        pipeline.Problem(cp.Problem(cp.Minimize(t), [t >= y, y >= 1]), design=[t], certificates=[y])
