@@ -57,6 +57,11 @@ class RunFolder:
                 files.write(_RECORD, record, durable=True)
             yield cls(files, wanted)
 
+    @staticmethod
+    def holds(location: Location, identity: Mapping[str, Any]) -> bool:
+        """Tell, without writing, whether `claim` would resume a run. InputError if it would refuse the content."""
+        return _holds_run(files_at(location), strict_json.decode(_record(identity))["identity"])
+
     @classmethod
     @contextmanager
     def reopen(cls, location: Location) -> Iterator["RunFolder"]:
