@@ -39,7 +39,7 @@ def covered_pulse(model: Model, s: float, longest: float) -> Pulse:
     limits = CompensatedLoop(model, None).saturation
     # The widest pulse that demands three times the limit; failing that, the one that demands most.
     for width in longest / 2.0 ** np.arange(3, 30):
-        pulse = Pulse(math.sqrt(energy / width), width, min(longest, max(8 * width, min(40 * width, 2 * settling))))
+        pulse = Pulse(math.sqrt(energy / width), width, min(longest, max(8 * width, min(100 * width, 2 * settling))))
         demand = (np.abs(simulate(model, None, pulse, saturated=False, points=201, rtol=1e-4).u) / limits).max()
         if best is None or demand > 1.05 * best[0]:
             best = demand, pulse
