@@ -180,6 +180,9 @@ def _holds_run(files: Files, wanted: dict[str, Any]) -> bool:
                 "Choose a new or empty run_dir."
             )
         return False
+    if ("sweep" in stored) != ("sweep" in wanted):
+        held = "a sweep, not a single run" if "sweep" in stored else "a single run, not a sweep"
+        raise InputError(f"{files.location} holds {held}. Choose another run_dir.")
     if differences := list(_differences(stored, wanted)):
         raise InputError(
             f"{files.location} holds a run of another problem, which differs in {_some(differences)}. "
