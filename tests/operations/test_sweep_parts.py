@@ -1,0 +1,121 @@
+"""A sweep's grid, CSV and plot, with no job run."""
+
+import csv
+import io
+import math
+import re
+
+import pytest
+from numpy.testing import assert_array_equal
+
+from pipeline.cli.arguments import parse
+from pipeline.cli.sweep_grid import Point, grid_of
+from pipeline.cli.sweep_plot import plot_files, sweep_figure
+from pipeline.cli.sweep_table import Outcome, csv_bytes, table_lines
+from pipeline.errors import InputError
+
+
+def grid(*words):
+    return grid_of(parse(["run", *words]))
+
+
+def outcome(values, figure=None, goal="l2_gain"):
+    point = Point(values, ())
+    if figure is None:
+        return Outcome(point, "infeasible", 3)
+    fields = dict.fromkeys(("gamma", "scale", "s", "objective"), figure)
+    return Outcome(point, "solved", 0, record={"goal": goal, **fields})
+
+
+@pytest.mark.parametrize(
+    ("word", "values"),
+    [
+        ("s=0.01,1e-2,1.0,1,inf", [0.01, 1, "inf"]),
+        ("s=range(0.1,0.45,0.1)", [0.1, 0.2, 0.3, 0.4]),
+        ("seed=range(2)", [0, 1]),
+        ("seed=9223372036854775806,9223372036854775807", [2**63 - 2, 2**63 - 1]),
+        ("bound=choice(exact,explicit)", ["exact", "explicit"]),
+        ("gain=[[1],[2]],[[3], [4]],null", ["[[1],[2]]", "[[3],[4]]", "null"]),
+        ("+experiment=glob(*2x2)", ["process_2x2", "unstable_2x2"]),
+        ("model_file=010,bob's (1).yaml,'a,b.yaml'", ["010", "bob's (1).yaml", "a,b.yaml"]),
+        ("problem=choice(a.py:x, b.py)", ["a.py:x", "b.py"]),
+    ],
+)
+def test_values(word, values):
+    [choices] = grid(word).axes.values()
+    assert [choice.value for choice in choices] == values
+
+
+def test_single_values_are_passed_on_as_typed():
+    words = ("gain=[[1,2],[3,4]]", "model_file=my (1).yaml", "run_dir='a,b'", "cluster.directives=[a,b]", "~seed")
+    assert grid(*words).points() == [Point({}, words)]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run_dir=a,b"], "cannot be swept"),
+        (["cluster=local,inline"], "cannot be swept"),
+        (["cluster.address=tcp://a:1,tcp://b:1"], "cannot be swept"),
+        (["s=1,2", "s=3"], "second time"),
+        (["s=interval(0,1)"], "does not list"),
+        (["s=range(3,1)"], "no values"),
+        (["seed=range(1,3,0)"], "cannot be read"),
+        (["s=1,,2"], "cannot be read"),
+        (["seed=range(1000000000000)"], "at most 10,000"),
+        (["seed=range(200)", "s=range(200)"], "at most 10,000"),
+    ],
+)
+def test_refusals(words, message):
+    with pytest.raises(InputError, match=message):
+        grid(*words)
+
+
+def test_folder_names_are_safe_distinct_and_free_of_the_keys_order():
+    values = ["../../x", "x", "X", "a/x", "b/x", "..", "", "模型", "x" * 300, "x" * 301, "[[1],[2]]", "[[1,2]]"]
+    names = [Point(dict.fromkeys("abcdefgh", value), ()).name for value in values]
+    assert len({name.lower() for name in names}) == len(values)
+    assert all(re.fullmatch(r"a=[\w.,=+-]{1,200}", name, re.ASCII) for name in names)
+    assert Point({"s": 1, "k_t": 2}, ()).name == Point({"k_t": 2, "s": 1}, ()).name == "k_t=2,s=1"
+
+
+@pytest.mark.parametrize(
+    ("value", "cell"),
+    [
+        *((text, f"'{text}") for text in ("=1+1", "+a", "-a", "@a", "007", "1e3", "3-4")),
+        ("\t=a\n=b", "'=a =b"),
+        ("a;=b", "a;'=b"),
+        ('γ "x", y', 'γ "x", y'),
+        (-1.5, "-1.5"),
+    ],
+)
+def test_text_stays_text_in_the_csv_and_numbers_stay_numbers(value, cell):
+    [row] = csv.DictReader(io.StringIO(csv_bytes([outcome({"key": value}, 1 / 3)]).decode("utf-8-sig")))
+    assert (row["key"], float(row["gamma"])) == (cell, 1 / 3)
+
+
+@pytest.mark.parametrize(
+    ("goal", "heading", "shown"),
+    [("l2_gain", "γ", "0.3333334"), ("max_energy", "largest s", "0.3333333"), ("maximise", "objective", "0.3333333")],
+)
+def test_the_table_and_the_plot_show_the_goals_figure(goal, heading, shown):
+    outcomes = [outcome({"s": 1}, 1 / 3, goal)]
+    head, row = (re.split(r"  +", line) for line in table_lines(outcomes))
+    assert (head[2], row[2]) == (heading, shown)
+    assert sweep_figure(outcomes).axes[0].get_ylabel() == heading
+
+
+def test_the_plot_is_sorted_and_does_not_bridge_a_gap():
+    gammas = {0.1: 3.0, 0.001: 1.0, 0.01: None}
+    [axes] = sweep_figure([outcome({"seed": k, "s": s}, gammas[s]) for k in range(4) for s in gammas]).axes
+    assert (axes.get_xlabel(), axes.get_xscale()) == ("s", "log")
+    assert_array_equal(axes.lines[0].get_xydata(), [[0.001, 1], [0.01, math.nan], [0.1, 3]])
+    assert [text.get_text() for text in axes.get_legend().get_texts()][-2:] == ["seed = 3", "no design"]
+
+
+@pytest.mark.parametrize("figure", [1.0, None])
+def test_any_name_can_be_drawn(figure):
+    names = ["$\\frac$", "_模型\x07"]
+    outcomes = [outcome({"model_file": a, "samples_file": b}, figure) for a in names for b in names]
+    assert sweep_figure(outcomes).axes[0].get_xticklabels()[0].get_text() == names[0]
+    assert plot_files(outcomes)["png"].startswith(b"\x89PNG")
