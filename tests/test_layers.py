@@ -14,7 +14,7 @@ MAY_IMPORT = {
     "report": {"stages", "runtime", "antiwindup"},
     "stages": BELOW_STAGES,
     "runtime": set(),
-    "antiwindup": {"lmi", "uncertainty"},
+    "antiwindup": {"scenario", "lmi", "uncertainty"},
     "scenario": set(),
     "solvers": {"lmi"},
     "lmi": set(),

@@ -111,7 +111,7 @@ class Result:
     ) -> Validation:
         """Test the design on ``count`` fresh samples, or on measured ``samples`` that it has not seen."""
         seed = None if seed is None else checked(ScenarioOptions, {"seed": seed}).seed
-        with self._writing() as run, resources_for(client) as resources:
+        with self._writing(self._solved) as run, resources_for(client) as resources:
             if samples is None:
                 found = checks.fresh_check(run, int(count) if _is_whole(count) else count, seed, resources)
             else:
@@ -121,7 +121,7 @@ class Result:
 
     def support(self) -> Support:
         """Find the samples whose removal would improve the design."""
-        with self._writing() as run, resources_for(None) as resources:
+        with self._writing(self._solved) as run, resources_for(None) as resources:
             found = checks.support_of(run, resources)
         rows, interval = tuple(sample["row"] for sample in found["samples"]), found["risk_interval"]
         return Support(rows, interval and (interval[0], interval[1]), found["no_interval_because"])
@@ -130,7 +130,7 @@ class Result:
         """Write the report to ``path``. ``figures`` takes the command line's ``figures.*`` keys."""
         from pipeline.report.writer import write_report
 
-        with self._writing() as run, resources_for(client) as resources:
+        with self._writing(self._run) as run, resources_for(client) as resources:
             page = write_report(run, run.figures(figures), resources)
         try:
             Path(path).write_text(page, encoding="utf-8")
@@ -164,8 +164,7 @@ class Result:
         return client.model
 
     @contextmanager
-    def _writing(self) -> Iterator[StoredRun]:
-        run = self._solved
+    def _writing(self, run: StoredRun) -> Iterator[StoredRun]:
         if self._location is None:
             yield run
         else:

@@ -87,7 +87,7 @@ class LoopOptions(Keys):
     s: Annotated[Number, Field(gt=0)] | None = None
     gain: Matrix | None = None
     shape: Matrix | None = None
-    ceiling: Annotated[Positive, Field(ge=1e-100, le=1e100)] = 1e6
+    ceiling: Annotated[Positive, Field(ge=1e-9, le=1e9)] = 1e6
     saturation_tolerance: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     max_gain: Positive | None = None
     injection: Literal["full", "state", "output"] = "full"

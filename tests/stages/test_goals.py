@@ -55,9 +55,13 @@ def test_the_largest_energy_is_where_the_gain_problem_turns_infeasible(task, nam
     assert task(model, samples=samples, s=1.01 * result.s).status == "infeasible"
 
 
-def test_a_limit_that_is_not_reached_is_said_to_be_so():
-    result = pipeline.synthesize(Model.builtin("rc_network"), goal="max_energy", ceiling=50, algorithm="nominal")
-    assert result.s == pytest.approx(50, rel=1e-4)
+@pytest.mark.parametrize("goal", ["max_energy", "region"])
+@pytest.mark.parametrize("ceiling", [50, 1e6])
+@pytest.mark.parametrize("algorithm", ["nominal", "sequential"])
+def test_a_limit_that_is_not_reached_is_said_to_be_so(goal, ceiling, algorithm):
+    model = Model.builtin("rc_network")
+    result = pipeline.synthesize(model, goal=goal, ceiling=ceiling, algorithm=algorithm, epsilon=0.1)
+    assert (result.scale or result.s) == pytest.approx(ceiling, rel=1e-4)
     assert "ceiling" in str(result)
 
 

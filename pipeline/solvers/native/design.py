@@ -29,10 +29,14 @@ REACH = 1e16
 _MOST_ITERATIONS = 300
 #: With η and κ both below this, the search has converged to a point, and further steps only stir rounding.
 _SETTLED = 1e-20
+#: Other samples start with blocks 1/_SLACK² times the anchor's, which saves about a tenth of their iterations.
+_SLACK = 0.5
 _STEP_FRACTION = 0.95
 #: The gap can sink to 1e-7 on a plateau well above the optimum, so the path is followed far beyond need.
 _TARGET_GAP = 1e-11
 _ACCEPTABLE_GAP = 1e-5
+#: An objective counts as zero at this share of the way that it has come.
+_ZERO = 1e-40
 #: An optimum counts as attained if the iterates stay within this factor of the first feasible point.
 _ATTAINED = 1e8
 #: An objective is unbounded once it has fallen by this many times the room around the first feasible point.
@@ -78,6 +82,11 @@ class Iterates:
         return Point(x[0, local:-1], x[:, :local])
 
     @property
+    def certified(self) -> bool:
+        point = self.point
+        return bool(Check.of(self.family)(point.theta, point.certificates, self.values).all())
+
+    @property
     def out_of_reach(self) -> bool:
         return self.work.scalar(KAPPA) > REACH * self.work.scalar(ETA)
 
@@ -90,12 +99,10 @@ class Iterates:
         return status
 
     def _search(self) -> Status:
-        check = Check.of(self.family)
         for _ in range(_MOST_ITERATIONS):
             if not self.step() or self.work.scalar(ETA) + self.work.scalar(KAPPA) < _SETTLED:
                 break
-            point = self.point
-            if check(point.theta, point.certificates, self.values).all():
+            if self.certified:
                 return Status.SOLVED
             if self.out_of_reach:
                 return Status.INFEASIBLE
@@ -120,16 +127,16 @@ def optimise(family: Family, values: Floats) -> Optimum:
         if scalar(FREE_DESCENT) or (ran_away and iterates.out_of_reach):
             return Optimum(Status.UNBOUNDED)
         gaps.append((scalar(GAP) + scalar(KAPPA)) / scalar(COST_SCALE))
-        if iterates.out_of_reach or gaps[-1] <= _TARGET_GAP * max(
-            abs(objectives[-1]), _TARGET_GAP * abs(objectives[0] - objectives[-1])
-        ):
+        if gaps[-1] <= max(_TARGET_GAP * abs(objectives[-1]), _ZERO * abs(objectives[0] - objectives[-1])):
+            break
+        if iterates.out_of_reach and not iterates.certified:
             break
     # Once certificates outgrow double precision, the objective drifts down by about the gap, which is no gain.
     best = int(np.nanargmin(np.array(objectives) + 10 * np.array(gaps)))
     # An optimum of zero is judged against the way that the objective has come, provided that it is attained.
     descent, unit = objectives[0] - objectives[best], abs(objectives[best])
     if unit < 1e3 * gaps[best] < 1e-9 * descent and scalar(KAPPA) < _ATTAINED * scalar(ETA):
-        unit = descent
+        unit = 1e-3 * descent
     status = Status.SOLVED if gaps[best] <= _ACCEPTABLE_GAP * unit else Status.UNDECIDED
     return Optimum(status, objectives[best], unit, tuple(path[: best + 1]))
 
@@ -140,4 +147,4 @@ def centred_anchor(family: Family, theta: Floats, value: Floats) -> Anchor | Non
     if iterates.find_interior() is not Status.SOLVED:
         return None
     x = iterates.x
-    return Anchor(x[0], tuple(g[0] for g in inverse_factors(family, x, value[None])))
+    return Anchor(x[0], tuple(_SLACK * g[0] for g in inverse_factors(family, x, value[None])))
