@@ -87,11 +87,11 @@ def validation(scratch: Path) -> None:
 
 
 def small_epsilon(scratch: Path) -> None:
-    """One-shot designs at ε = 1e-3 and 1e-4 with n_theta=5, inline, for three seeds"""
+    """One-shot designs at ε = 1e-3 and 1e-4, inline, for three seeds"""
     totals = np.zeros((2, 3))
     for seed in range(3):
         for k, epsilon in enumerate(("1e-3", "1e-4")):
-            keys = ("algorithm=one_shot", "cluster=inline", "n_theta=5", f"epsilon={epsilon}", f"seed={seed}")
+            keys = ("algorithm=one_shot", "cluster=inline", f"epsilon={epsilon}", f"seed={seed}")
             usage, result = processes.run(scratch / f"{epsilon}_{seed}", "rc_network", *keys)
             seconds = result["timings"]["design"]
             print(

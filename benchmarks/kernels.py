@@ -16,8 +16,8 @@ from pipeline.solvers import working_set
 from pipeline.solvers.native import kernels
 from pipeline.solvers.native.simd import LANES, fma, packs
 from pipeline.solvers.native.solver import load_kernels, run_validation
+from pipeline.stages.clients.loop import LoopClient
 from pipeline.stages.job import Job
-from pipeline.stages.loop_client import LoopClient
 from pipeline.stages.options import LoopOptions, ScenarioOptions
 
 CHAINS = 12

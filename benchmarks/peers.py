@@ -15,7 +15,7 @@ from pipeline.antiwindup.loop import closed_loop
 from pipeline.arrays import Floats
 from pipeline.lmi.check import Check
 from pipeline.lmi.family import Family
-from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.clients.loop import LoopClient
 from pipeline.stages.options import LoopOptions
 
 

@@ -1,11 +1,8 @@
 """The pipeline as a user runs it: one process, with its wall time, CPU time and peak memory."""
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,17 +15,24 @@ class Usage:
     megabytes: float
 
 
+#: A child inherits its parent's peak memory on Linux, so a small process in between does the measuring.
+_METER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+status = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - began, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
+sys.exit(status)
+"""
+
+
 def command(*words: str) -> Usage:
-    """Peak memory is the driver's: Linux reports the largest single process."""
-    with tempfile.TemporaryFile("w+") as log:
-        began = time.perf_counter()
-        process = subprocess.Popen([sys.executable, "-m", "pipeline", *words], stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        wall, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            log.seek(0)
-            raise SystemExit(f"`{' '.join(words)}` failed:\n{log.read()}")
-    return Usage(wall, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    """Peak memory is that of the largest single process."""
+    line = [sys.executable, "-c", _METER, sys.executable, "-m", "pipeline", *words]
+    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise SystemExit(f"`{' '.join(words)}` failed:\n{done.stderr}")
+    return Usage(*map(float, done.stdout.split()))
 
 
 def run(folder: Path, experiment: str, *keys: str) -> tuple[Usage, dict[str, Any]]:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pipeline.antiwindup.simulation import simulate
     from pipeline.api.functions import analyze, load, solve, synthesize
     from pipeline.api.result import Result
-    from pipeline.stages.problem import Problem
+    from pipeline.stages.clients.problem import Problem
 
 __all__ = [
     "ClusterError",
@@ -42,7 +42,7 @@ _HOMES = {
     "antiwindup.simulation": ("simulate",),
     "api.functions": ("analyze", "load", "solve", "synthesize"),
     "api.result": ("Result",),
-    "stages.problem": ("Problem",),
+    "stages.clients.problem": ("Problem",),
 }
 
 

@@ -11,11 +11,11 @@ from pipeline.api.result import Result, resources_for, result_of
 from pipeline.api.samples import Samples, table_of
 from pipeline.errors import InputError
 from pipeline.runtime.folder import RunFolder
-from pipeline.stages.client import Client
+from pipeline.stages.clients.loop import LoopClient
+from pipeline.stages.clients.problem import Problem, client_of
+from pipeline.stages.clients.protocol import Client
 from pipeline.stages.job import Job
-from pipeline.stages.loop_client import LoopClient
 from pipeline.stages.options import LoopOptions, ScenarioOptions, as_json, checked, picked, require_known
-from pipeline.stages.problem import Problem, client_of
 from pipeline.stages.run import run
 from pipeline.stages.stored import StoredRun
 

@@ -18,8 +18,8 @@ from pipeline.errors import InputError, NoDesignError
 from pipeline.runtime.folder import RunFolder
 from pipeline.runtime.progress import console_progress
 from pipeline.stages import checks, summary, verification
+from pipeline.stages.clients.loop import LoopClient
 from pipeline.stages.groups import certificates_in, read_group
-from pipeline.stages.loop_client import LoopClient
 from pipeline.stages.options import ScenarioOptions, checked
 from pipeline.stages.resources import Resources
 from pipeline.stages.stored import StoredRun

@@ -11,10 +11,10 @@ from pipeline.antiwindup.model import Model
 from pipeline.arrays import Floats
 from pipeline.cli.config import Config, Files
 from pipeline.errors import InputError, PipelineError
-from pipeline.stages.client import Client
+from pipeline.stages.clients.loop import LoopClient
+from pipeline.stages.clients.problem import Problem, client_of
+from pipeline.stages.clients.protocol import Client
 from pipeline.stages.job import Job
-from pipeline.stages.loop_client import LoopClient
-from pipeline.stages.problem import Problem, client_of
 from pipeline.uncertainty.tables import read_table
 
 _RUN_NAME = "swc_problem"

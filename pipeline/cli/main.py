@@ -37,7 +37,7 @@ def _dispatch(arguments: Arguments) -> int:
     if arguments.multirun:
         if arguments.command != "run":
             raise InputError("--multirun belongs to the command run.")
-        from pipeline.cli.sweep import sweep_command
+        from pipeline.cli.sweep.command import sweep_command
 
         return sweep_command(arguments)
 

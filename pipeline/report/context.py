@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from pipeline.report import style
 from pipeline.report.page import Picture
-from pipeline.stages.figure_data import FigureData
-from pipeline.stages.gains import Gain, gains_of
-from pipeline.stages.loop_client import LoopClient
+from pipeline.stages.clients.loop import LoopClient
+from pipeline.stages.figures.data import FigureData
+from pipeline.stages.figures.gains import Gain, gains_of
 from pipeline.stages.options import ReportOptions
 from pipeline.stages.resources import Resources
 from pipeline.stages.stored import StoredRun

@@ -11,7 +11,7 @@ from scipy import spatial
 
 from pipeline.arrays import Floats
 from pipeline.report import style
-from pipeline.stages.figure_data import FigureData
+from pipeline.stages.figures.data import FigureData
 
 MOST_PARAMETERS = 24
 _NAMED_SAMPLES = 8

@@ -8,8 +8,9 @@ import numpy as np
 from pipeline.report import curve_plot, design_plots, response_plots
 from pipeline.report.context import Report
 from pipeline.report.page import Block, Listing, Table, Text
-from pipeline.stages import curves, region, responses, stimuli, summary
-from pipeline.stages.figure_data import FigureData
+from pipeline.stages import summary
+from pipeline.stages.figures import curves, region, responses, stimuli
+from pipeline.stages.figures.data import FigureData
 
 
 def attraction(report: Report) -> Iterator[Block]:
@@ -69,9 +70,9 @@ def _robust_sentence(sampling: Mapping[str, Any], record: Mapping[str, Any]) -> 
         )
     epsilon = summary.at_most(sampling["epsilon"], 4)
     sentence = (
-        f"Each point of a solid curve is an analysis of its own on {sampling['count']:,} fresh samples: with "
+        f"Each point of a solid curve is an analysis on the same {sampling['count']:,} fresh samples: with "
         f"confidence 1 − {summary.at_most(sampling['delta'], 3)}, it holds for all but a fraction ε = {epsilon} of the "
-        "plants. δ holds for each point alone, not for a whole curve, which may therefore be ragged."
+        "plants. δ holds for each point alone, not for a whole curve."
     )
     if sampling["capped"]:
         sentence += " That ε is above the run's, to limit the report's cost."

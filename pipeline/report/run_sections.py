@@ -9,7 +9,8 @@ from pipeline.report import design_plots
 from pipeline.report.context import Report
 from pipeline.report.design_plots import FIGURE_NAMES
 from pipeline.report.page import Block, Listing, Table, Text
-from pipeline.stages import checks, limits, summary
+from pipeline.stages import checks, summary
+from pipeline.stages.figures import limits
 from pipeline.stages.stored import CONFIG
 
 _MOST_ROWS = 40

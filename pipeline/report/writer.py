@@ -7,7 +7,7 @@ from pipeline.report import loop_sections, run_sections
 from pipeline.report.context import Report
 from pipeline.report.page import Block, Section, Text, html
 from pipeline.report.style import plain_style
-from pipeline.stages.gains import require_fitting
+from pipeline.stages.figures.gains import require_fitting
 from pipeline.stages.options import ReportOptions
 from pipeline.stages.resources import Resources
 from pipeline.stages.stored import StoredRun

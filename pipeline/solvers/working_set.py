@@ -113,7 +113,7 @@ def certified_point(engine: Engine, optimum: Optimum, samples: Floats) -> tuple[
     family, values = engine.family, engine.values(samples)
     # The theorem is about the optimum. But if θ is one number, and raising it harms no constraint, then any θ
     # that all samples accept is at least as safe, so a cautious answer may stand where precision runs out.
-    cautious = family.design.size == 1 and _harmless(family, values).any()
+    cautious = family.design.size == 1 and bool(_harmless(family, values).any())
     if optimum.status is not Status.SOLVED and not cautious:
         return None
     for point in _candidates(family, optimum, cautious):

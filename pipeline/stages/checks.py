@@ -83,8 +83,7 @@ def support_of(run: StoredRun, resources: Resources) -> dict[str, Any]:
     _prepare(run, resources)
     samples, uncertainty = run.folder.store.read(design.group, "samples"), job.client.uncertainty
     found = support(job.engine, samples, restored_design(design), resources.map)
-    spread = samples.std(axis=0) if job.table is not None else uncertainty.spread
-    distances = (samples[found.rows] - uncertainty.nominal) / np.where(spread > 0, spread, np.inf)
+    distances = job.distances(samples[found.rows])
     # The interval is for an N fixed beforehand, so the sequential algorithm shares δ among its steps.
     beta = job.options.delta / len(job.steps)
     obstacles = {

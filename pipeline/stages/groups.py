@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.arrays import Floats, Ints
 from pipeline.runtime.store import Store
-from pipeline.stages.client import Named
+from pipeline.stages.clients.protocol import Named
 from pipeline.stages.job import Job
 
 #: Before the name of a stored parameter value of the LMIs.

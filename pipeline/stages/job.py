@@ -15,7 +15,7 @@ from pipeline.scenario.sizes import Step, sample_size, schedule, supported_epsil
 from pipeline.solvers.choice import solver_for
 from pipeline.solvers.equalities import free_design_count
 from pipeline.solvers.verdicts import Engine
-from pipeline.stages.client import Client, Packed
+from pipeline.stages.clients.protocol import Client, Packed
 from pipeline.stages.options import ScenarioOptions, as_json
 
 MOST_DESIGN_SAMPLES = 10**8
@@ -112,6 +112,12 @@ class Job:
         if self.algorithm == "nominal":
             return self.client.uncertainty.nominal[None]
         return self.client.uncertainty.draw(self.options.seed, self.place(step.k, "design"), 0, step.n_design)
+
+    def distances(self, samples: Floats) -> Floats:
+        """From the nominal values, in standard deviations: the table's own, if there is one."""
+        uncertainty = self.client.uncertainty
+        spread = uncertainty.spread if self.table is None else self.table.std(axis=0)
+        return (samples - uncertainty.nominal) / np.where(spread > 0, spread, np.inf)
 
     def sequel(self, fields: dict[str, Any]) -> "Job | None":
         client = self.client.sequel(fields)

@@ -9,12 +9,12 @@ import yaml
 
 from pipeline.errors import InputError, NoDesignError, StoreError
 from pipeline.runtime.folder import FORMAT_VERSION, RunFolder
-from pipeline.stages.client import Client
+from pipeline.stages.clients.loop import LoopClient
+from pipeline.stages.clients.problem import ProblemClient
+from pipeline.stages.clients.protocol import Client
 from pipeline.stages.design import StoredDesign
 from pipeline.stages.job import Job
-from pipeline.stages.loop_client import LoopClient
 from pipeline.stages.options import ReportOptions, ScenarioOptions, checked
-from pipeline.stages.problem import ProblemClient
 
 RESULT, CONFIG = "result.json", "config.yaml"
 

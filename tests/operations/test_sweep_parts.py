@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pipeline.cli.arguments import parse
-from pipeline.cli.sweep_grid import Point, grid_of
-from pipeline.cli.sweep_plot import plot_files, sweep_figure
-from pipeline.cli.sweep_table import Outcome, csv_bytes, table_lines
+from pipeline.cli.sweep.grid import Point, grid_of
+from pipeline.cli.sweep.plot import plot_files, sweep_figure
+from pipeline.cli.sweep.table import Outcome, csv_bytes, table_lines
 from pipeline.errors import InputError
 
 

@@ -11,7 +11,7 @@ from pipeline.cli.main import main
 from pipeline.report import style
 from pipeline.runtime.store import Store
 from pipeline.scenario.sizes import supported_epsilon
-from pipeline.stages import curves, responses
+from pipeline.stages.figures import curves, responses
 
 SMALL = {"epsilon": 0.3, "delta": 0.05, "algorithm": "one_shot"}
 

@@ -1,0 +1,1 @@
+"""Sweeps: many runs on one cluster, with a table and a plot."""

@@ -1,0 +1,1 @@
+"""The data behind the report's figures, computed and kept in the store."""

@@ -1,0 +1,72 @@
+"""The gains that a report sets side by side."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.solvers import working_set
+from pipeline.solvers.choice import prepare_kernels
+from pipeline.stages.clients.loop import LoopClient
+from pipeline.stages.clients.protocol import Client
+from pipeline.stages.design import fields_of
+from pipeline.stages.figures.data import Content, kept
+from pipeline.stages.job import Job
+from pipeline.stages.options import ReportOptions, ScenarioOptions
+from pipeline.stages.resources import Resources
+from pipeline.stages.stored import StoredRun
+
+
+@dataclass(frozen=True)
+class Gain:
+    label: str
+    role: Literal["none", "nominal", "robust", "given", "compared"]
+    rows: list[list[float]]
+
+    @property
+    def matrix(self) -> Floats:
+        return np.array(self.rows, dtype=float)
+
+
+def gains_of(run: StoredRun, figures: ReportOptions, resources: Resources) -> list[Gain]:
+    """No anti-windup first, then the nominal and the run's own gain, then those of ``figures.compare``."""
+    own = run.record["D_aw"]
+    gains = [Gain("no anti-windup", "none", np.zeros(np.shape(own)).tolist())]
+    if run.record["task"] == "analysis":
+        gains += [Gain("given gain", "given", own)] if np.any(own) else []
+    elif run.record["algorithm"] == "nominal":
+        gains.append(Gain("nominal gain", "nominal", own))
+    else:
+        nominal = kept(run.folder.store, "nominal_gain", {}, lambda: _nominal_gain(run, resources))
+        gains += [Gain("nominal gain", "nominal", nominal.arrays["D_aw"].tolist())] if nominal.arrays else []
+        gains.append(Gain("robust gain", "robust", own))
+    return gains + [Gain(label, "compared", rows) for label, rows in figures.compare.items()]
+
+
+def require_fitting(client: Client, figures: ReportOptions) -> None:
+    """Refuse ``figures`` keys that do not fit the model, before any work is done for them."""
+    if not isinstance(client, LoopClient):
+        return
+    dims = client.dims
+    for label, rows in figures.compare.items():
+        if np.shape(rows) != (dims.n_c + dims.n_u, dims.n_u):
+            raise InputError(
+                f"figures.compare.{label} is {len(rows)}×{len(rows[0])}, but {client.name} needs a gain of "
+                f"{dims.n_c + dims.n_u}×{dims.n_u}."
+            )
+    if isinstance(figures.amplitude, list) and len(figures.amplitude) != dims.n_w:
+        raise InputError(
+            f"figures.amplitude has {len(figures.amplitude)} entries, but w has {dims.n_w}. Give one number, or one "
+            "for each channel."
+        )
+
+
+def _nominal_gain(run: StoredRun, resources: Resources) -> Content:
+    """The run's goal and limits, for the nominal plant alone."""
+    prepare_kernels(resources.progress.note)
+    job = Job(run.first_job.client, ScenarioOptions(algorithm="nominal"))
+    design = working_set.solve(job.engine, job.engine.typical[None])
+    arrays = {"D_aw": (("v", "u"), np.array(fields_of(job, design)["D_aw"]))} if design.solved else {}
+    return arrays, {"status": design.status.value}
