@@ -180,8 +180,7 @@ def test_support_samples_agree_with_removing_each_sample_in_turn():
 def test_simulated_gains_stay_below_gamma(name, s, width):
     model = Model.builtin(name)
     result = pipeline.synthesize(model, samples=reference_rows(name, 10), s=s)
-    direction = np.array([1.0, -1.0][: model.dims.n_w])
-    direction /= np.linalg.norm(direction)
+    direction = np.full(model.dims.n_w, model.dims.n_w**-0.5)
     signals = [
         Pulse(direction * 0.999 * s / width**0.5, width, 60),
         Pulse(-direction * 0.999 * s / (4 * width) ** 0.5, 4 * width, 60),
