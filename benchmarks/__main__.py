@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pipeline
-from benchmarks import peers, processes
+from benchmarks import peers, processes, sizes
 from pipeline.runtime.folder import RunFolder
 from pipeline.stages.stored import StoredRun
 
@@ -128,6 +128,11 @@ def workers(scratch: Path) -> None:
     target("speed-up of the validation", pairs[0][0] / pairs[1][0], least=1.7)
 
 
+def larger_loops(scratch: Path) -> None:
+    """One-shot designs at the default ε, and validations, for loops of 5 to 25 states; CPU time"""
+    sizes.main()
+
+
 def kernels(scratch: Path) -> None:
     """The kernels, compiled into an empty cache"""
     environment = os.environ | {"NUMBA_CACHE_DIR": str(scratch)}
@@ -136,7 +141,8 @@ def kernels(scratch: Path) -> None:
 
 def main(names: list[str]) -> int:
     every = {
-        row.__name__: row for row in (design, main_job, validation, small_epsilon, long_validation, workers, kernels)
+        row.__name__: row
+        for row in (design, main_job, validation, small_epsilon, long_validation, workers, larger_loops, kernels)
     }
     if unknown := set(names) - set(every):
         raise SystemExit(f"No benchmark is named {unknown.pop()}. There are: {', '.join(every)}.")

@@ -155,7 +155,9 @@ def _failure(job: Job, status: Status, cause: str, samples: Floats, rows: Ints, 
         tries += ["another solver", "making sure that the inequalities can hold strictly"]
     elif sampled:
         tries += ["certificates=per_sample"] if job.options.certificates == "common" else []
-        tries += ["narrower or bounded distributions", "discard=k, which sets the k worst samples aside"]
+        more = f"a discard above {job.options.discard}, which was too few"
+        tries += ["narrower or bounded distributions"]
+        tries += [more if job.options.discard else "discard=k, which sets the k worst samples aside"]
     names = job.client.uncertainty.names
     culprits = [
         {"row": int(row), "values": dict(zip(names, samples[row].tolist(), strict=True))}

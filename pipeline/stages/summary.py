@@ -133,4 +133,5 @@ def support_lines(support: Record) -> list[str]:
         )
         for sample in support["samples"]
     ]
-    return [risk_sentence(support), *samples]
+    aside = ["That interval uses the count alone, so it may be wider than ε."] if support["risk_interval"] else []
+    return [risk_sentence(support), *aside, *samples]

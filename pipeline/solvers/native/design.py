@@ -109,36 +109,69 @@ class Iterates:
         return Status.UNDECIDED
 
 
+class _Path:
+    """The iterates so far, with their objectives and their duality gaps."""
+
+    def __init__(self, family: Family, start: Point) -> None:
+        self.family, self.points, self.objectives, self.gaps = (
+            family,
+            [start],
+            [family.objective(start.theta)],
+            [np.inf],
+        )
+
+    def add(self, point: Point, gap: float) -> None:
+        self.points.append(point)
+        self.objectives.append(self.family.objective(point.theta))
+        self.gaps.append(gap)
+
+    @property
+    def best(self) -> int:
+        """Once certificates outgrow double precision, the objective drifts down by about the gap: no real gain."""
+        return int(np.nanargmin(np.array(self.objectives) + 10 * np.array(self.gaps)))
+
+    @property
+    def descent(self) -> float:
+        return self.objectives[0] - self.objectives[-1]
+
+    @property
+    def converged(self) -> bool:
+        return self.gaps[-1] <= max(_TARGET_GAP * abs(self.objectives[-1]), _ZERO * abs(self.descent))
+
+    @property
+    def stagnant(self) -> bool:
+        """The way off a plateau can take twenty iterations, so patience is short only at the very end."""
+        best = self.best
+        return len(self.points) - best > (4 if self.gaps[best] < 100 * _TARGET_GAP * abs(self.objectives[best]) else 40)
+
+    def optimum(self, attained: bool) -> Optimum:
+        """An attained optimum of zero is judged against the way that the objective has come."""
+        best = self.best
+        objective, gap = self.objectives[best], self.gaps[best]
+        descent, unit = self.objectives[0] - objective, abs(objective)
+        if attained and unit < 1e3 * gap < 1e-9 * descent:
+            unit = 1e-3 * descent
+        status = Status.SOLVED if gap <= _ACCEPTABLE_GAP * unit else Status.UNDECIDED
+        return Optimum(status, objective, unit, tuple(self.points[: best + 1]))
+
+
 def optimise(family: Family, values: Floats) -> Optimum:
     iterates = Iterates(family, values)
     status = iterates.find_interior()
     if status is not Status.SOLVED:
         return Optimum(status)
-    x, path, gaps = iterates.x, [iterates.point], [np.inf]
+    x, path, scalar = iterates.x, _Path(family, iterates.point), iterates.work.scalar
+    if not family.cost.any():
+        return Optimum(Status.SOLVED, family.offset, 1.0, tuple(path.points))
     iterates.restart(x, np.hstack([g.reshape(len(x), -1) for g in inverse_factors(family, x, values)]))
     iterates.cost[:] = family.cost[:, None]
-    scalar, objectives = iterates.work.scalar, [family.objective(path[0].theta)]
-    if not family.cost.any():
-        return Optimum(Status.SOLVED, objectives[0], 1.0, tuple(path))
-    while len(path) < _MOST_ITERATIONS and iterates.step():
-        path.append(iterates.point)
-        objectives.append(family.objective(path[-1].theta))
-        ran_away = (objectives[0] - objectives[-1]) * scalar(COST_SCALE) > _RUNAWAY
-        if scalar(FREE_DESCENT) or (ran_away and iterates.out_of_reach):
+    while len(path.points) < _MOST_ITERATIONS and iterates.step():
+        path.add(iterates.point, (scalar(GAP) + scalar(KAPPA)) / scalar(COST_SCALE))
+        if scalar(FREE_DESCENT) or (path.descent * scalar(COST_SCALE) > _RUNAWAY and iterates.out_of_reach):
             return Optimum(Status.UNBOUNDED)
-        gaps.append((scalar(GAP) + scalar(KAPPA)) / scalar(COST_SCALE))
-        if gaps[-1] <= max(_TARGET_GAP * abs(objectives[-1]), _ZERO * abs(objectives[0] - objectives[-1])):
+        if path.converged or ((iterates.out_of_reach or path.stagnant) and not iterates.certified):
             break
-        if iterates.out_of_reach and not iterates.certified:
-            break
-    # Once certificates outgrow double precision, the objective drifts down by about the gap, which is no gain.
-    best = int(np.nanargmin(np.array(objectives) + 10 * np.array(gaps)))
-    # An optimum of zero is judged against the way that the objective has come, provided that it is attained.
-    descent, unit = objectives[0] - objectives[best], abs(objectives[best])
-    if unit < 1e3 * gaps[best] < 1e-9 * descent and scalar(KAPPA) < _ATTAINED * scalar(ETA):
-        unit = 1e-3 * descent
-    status = Status.SOLVED if gaps[best] <= _ACCEPTABLE_GAP * unit else Status.UNDECIDED
-    return Optimum(status, objectives[best], unit, tuple(path[: best + 1]))
+    return path.optimum(attained=scalar(KAPPA) < _ATTAINED * scalar(ETA))
 
 
 def centred_anchor(family: Family, theta: Floats, value: Floats) -> Anchor | None:
