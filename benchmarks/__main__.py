@@ -17,7 +17,8 @@ from benchmarks import peers, processes, sizes
 from pipeline.runtime.folder import RunFolder
 from pipeline.stages.stored import StoredRun
 
-ROWS = Path(__file__).parents[1] / "tests" / "data" / "rc_samples.csv"
+ROOT = Path(__file__).parents[1]
+ROWS = ROOT / "tests" / "data" / "rc_samples.csv"
 OPTIMUM = 1.289439
 missed: list[str] = []
 
@@ -114,18 +115,30 @@ def long_validation(scratch: Path) -> None:
 
 
 def workers(scratch: Path) -> None:
-    """`validate` on 1 million samples with one Dask worker and with two"""
-    pairs = []
-    for count in (1, 2):
-        processes.run(scratch / str(count), "rc_network", "algorithm=one_shot", "cluster=inline")
-        usage, found = processes.validate(scratch / str(count), 10**6, f"cluster.workers={count}")
-        print(
-            f"  {count}: validation {found['seconds']:.1f} s, process {usage.wall:.1f} s, "
-            f"{found['violations']} violations"
-        )
-        pairs.append((found["seconds"], usage.wall))
-    print(f"  speed-up of the whole process, start-up included: {pairs[0][1] / pairs[1][1]:.2f}")
-    target("speed-up of the validation", pairs[0][0] / pairs[1][0], least=1.7)
+    """`validate` on 1 million samples with one Dask worker and with two, in turn, five times"""
+    ratios = []
+    for turn in range(5):  # A shared machine's speed drifts by a tenth, which is most of this target's margin.
+        times = []
+        for count in (1, 2):
+            folder = scratch / f"{turn}_{count}"
+            processes.run(folder, "rc_network", "algorithm=one_shot", "cluster=inline")
+            usage, found = processes.validate(folder, 10**6, f"cluster.workers={count}")
+            times.append((found["seconds"], usage.wall))
+        (one, whole_one), (two, whole_two) = times
+        print(f"  validation {one:.1f} and {two:.1f} s: {one / two:.2f}; process {whole_one:.1f} and {whole_two:.1f} s")
+        ratios.append((one / two, whole_one / whole_two))
+    stage, whole = np.median(ratios, axis=0)
+    print(f"  median speed-up of the whole process, start-up included: {whole:.2f}")
+    target("median speed-up of the validation", stage, least=1.7)
+
+
+def reports(scratch: Path) -> None:
+    """Each experiment as a process, on the local cluster, with its report"""
+    for path in sorted((ROOT / "conf" / "experiment").glob("*.yaml")):
+        usage = processes.command("run", f"+experiment={path.stem}", f"run_dir={scratch / path.stem}")
+        print(f"  {path.stem}: {usage.wall:.1f} s")
+        if path.stem == "rc_network":
+            target("the main job, seconds", usage.wall, most=60)
 
 
 def larger_loops(scratch: Path) -> None:
@@ -140,10 +153,8 @@ def kernels(scratch: Path) -> None:
 
 
 def main(names: list[str]) -> int:
-    every = {
-        row.__name__: row
-        for row in (design, main_job, validation, small_epsilon, long_validation, workers, larger_loops, kernels)
-    }
+    rows = (design, main_job, validation, small_epsilon, long_validation, workers, reports, larger_loops, kernels)
+    every = {row.__name__: row for row in rows}
     if unknown := set(names) - set(every):
         raise SystemExit(f"No benchmark is named {unknown.pop()}. There are: {', '.join(every)}.")
     pipeline.synthesize(pipeline.Model.builtin("rc_network"), algorithm="nominal")  # Loads or compiles the kernels.
