@@ -120,6 +120,8 @@ def _positive_definite(matrices: Floats, errors: Floats, room: float) -> Bools:
 
 def _balanced(equalities: _Evaluator, x: Floats, p: Floats) -> Bools:
     residuals, magnitudes = equalities(x, p)
-    # A row such as y = 0 has no term to compare with; it is held to the rounding of the largest variable.
-    _, reach = equalities(np.broadcast_to(np.abs(x[:-1]).max(axis=0), x.shape), p)
+    # A row such as y = 0 has no term to compare with; it is held to the rounding of the equalities' largest variable.
+    largest = np.zeros_like(x)
+    largest[:-1] = np.abs(x[equalities.variable[equalities.variable < len(x) - 1]]).max(axis=0, initial=0)
+    _, reach = equalities(largest, p)
     return np.asarray((np.abs(residuals) <= EQUALITY_TOLERANCE * magnitudes + 100 * ROUNDOFF * reach).all(axis=0))

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pipeline.arrays import Floats, Ints
 from pipeline.errors import InputError
-from pipeline.lmi.constraints import Piece, pieces_of
+from pipeline.lmi.constraints import Piece, nodes_of, pieces_of
 from pipeline.lmi.family import Family, Layout, Tensor
 
 
@@ -24,7 +24,8 @@ def compile_family(problem: cp.Problem, design: Sequence[cp.Variable], certifica
     """
     _check_roles(problem, design, certificates)
     goal = problem.objective.args[0] * (-1 if isinstance(problem.objective, cp.Maximize) else 1)
-    if not goal.is_affine() or goal.parameters() or not _ids(goal.variables()) <= _ids(design):
+    uncertain = any(isinstance(node, cp.Parameter) for node in nodes_of(goal))  # Not those in a variable's bounds.
+    if not goal.is_affine() or uncertain or not _ids(goal.variables()) <= _ids(design):
         raise InputError(
             f"The objective ({problem.objective}) must be linear in the design variables, with no parameters or "
             "certificates. Minimise a new design variable t, and add the constraint that t bounds the cost."

@@ -35,8 +35,27 @@ def pieces_of(problem: cp.Problem) -> Iterator[Piece]:
     stated = [(c, f"Constraint {k} ({_text(c)})") for k, c in enumerate(problem.constraints, 1)]
     implied = [(c, f"The declaration of {v.name()}") for v in problem.variables() for c in v.domain]
     for constraint, label in (*stated, *implied):
+        _require_real_and_exact(constraint, label)
         for piece in _pieces(constraint, label):
             yield _checked(piece)
+
+
+def nodes_of(expression: Any) -> Iterator[Any]:
+    yield expression
+    for argument in expression.args:
+        yield from nodes_of(argument)
+
+
+def _require_real_and_exact(constraint: Any, label: str) -> None:
+    """CVXPY rounds an exponent to a fraction, and a certificate would then be for another constraint."""
+    for node in (node for side in constraint.args for node in nodes_of(side)):
+        if node.is_complex():
+            raise InputError(f"{label} is complex. State it with real matrices.")
+        if getattr(node, "approx_error", 0) > 1e-15:
+            raise InputError(
+                f"{label} has an exponent or a weight that CVXPY would round. Choose a simpler fraction, or raise "
+                "that function's max_denom."
+            )
 
 
 def _text(constraint: Any) -> str:
@@ -73,7 +92,7 @@ def _inequality(expression: Any, label: str) -> Iterator[Piece]:
             bound = sum((f * t for f, t in summands if t is not term), cp.Constant(0.0))
             yield Piece("semidefinite", _arrow(bound, factor * term.args[0]), label)
             return
-    if curved and not expression.is_complex() and (expression >= 0).is_dpp():
+    if curved and (expression >= 0).is_dpp():
         yield from _expanded(expression >= 0, label)
     else:
         yield Piece("nonnegative", expression, label)
@@ -111,8 +130,8 @@ def _arrow(bound: Any, vector: Any) -> Any:
 
 def _checked(piece: Piece) -> Piece:
     expression = piece.expression
-    if expression.is_complex() or (piece.kind == "semidefinite" and expression.ndim != 2):
-        raise InputError(f"{piece.label} is complex or a stack of matrices. State it as real matrices.")
+    if piece.kind == "semidefinite" and expression.ndim != 2:
+        raise InputError(f"{piece.label} is a stack of matrices. State one constraint for each.")
     if not expression.is_affine() and not (piece.kind == "nonnegative" and expression.is_concave()):
         raise InputError(
             f"{piece.label} is not affine in the variables. Variables may not multiply each other, and a function "

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pipeline.arrays import Bools, Floats
+from pipeline.arrays import Bools, Floats, Ints
 from pipeline.errors import InputError
 from pipeline.lmi.family import Family, Layout, Tensor, with_ones
 from pipeline.solvers.protocol import Optimum, Point, Solver, Status
 
 _RANK = 1e-11
+#: A projected basis serves while it keeps this share of each direction's length.
+_KEPT = 1e-2
 _DENSE_ENTRIES = 2**22
 
 
@@ -59,6 +61,20 @@ def _unit_rows(rows: Floats) -> Floats:
     return rows / np.where(norms > 0, norms, 1)
 
 
+def _split_equalities(family: Family, values: Floats) -> tuple[Floats, Floats]:
+    """Each sample's equalities: the columns of the certificates, and those of [θ, 1]."""
+    rows, local = _unit_rows(family.equalities.dense(values, family.n_variables)), family.certificates.size
+    return rows[..., :local], rows[..., local:]
+
+
+def _freedom(family: Family, values: Floats) -> Ints:
+    """For each sample, the number of directions in which its certificate can move."""
+    own, _ = _split_equalities(family, values)
+    singular = np.linalg.svd(own, compute_uv=False)
+    free: Ints = own.shape[2] - (singular > _RANK * singular[:, :1]).sum(axis=1)
+    return free
+
+
 def _null_space(matrix: Floats) -> Floats:
     basis: Floats = linalg.null_space(matrix, _RANK) if matrix.size else np.eye(matrix.shape[1])
     return basis
@@ -79,30 +95,30 @@ class _Reduction:
     """x = T(p)·[η, φ, 1] meets the equalities for every η and φ.
 
     The basis for η is one typical sample's, projected onto each sample's own null space, so that one η means
-    much the same for all samples and a warm start keeps its worth.
+    much the same for all samples and a warm start keeps its worth. Where that would lose a direction, a sample
+    gets a basis of its own. No sample may have more freedom than the typical one.
     """
 
     def __init__(self, family: Family, space: Floats, typical: Floats) -> None:
         self.original, self.space = family, space
-        self.basis = _null_space(self._equalities(typical[None])[0][0])
+        self.basis = _null_space(_split_equalities(family, typical[None])[0][0])
         cost = np.append(family.cost, family.offset) @ space
         self.family = _dense_family(family.sizes, self.basis.shape[1], tuple(cost))
 
-    def _equalities(self, values: Floats) -> tuple[Floats, Floats]:
-        rows = _unit_rows(self.original.equalities.dense(values, self.original.n_variables))
-        local = self.original.certificates.size
-        return rows[..., :local], rows[..., local:]
-
     def maps(self, values: Floats) -> Floats:
-        own, rest = self._equalities(values)
+        own, rest = _split_equalities(self.original, values)
         inverse = np.linalg.pinv(own, _RANK)
-        top = np.concatenate([self.basis - inverse @ (own @ self.basis), -inverse @ rest @ self.space], axis=2)
+        bases = self.basis - inverse @ (own @ self.basis)
+        for row in np.flatnonzero((np.linalg.svd(bases, compute_uv=False) < _KEPT).any(axis=1)):
+            basis = _null_space(own[row])[:, : bases.shape[2]]
+            bases[row] = np.pad(basis, ((0, 0), (0, bases.shape[2] - basis.shape[1])))
+        top = np.concatenate([bases, -inverse @ rest @ self.space], axis=2)
         top[np.abs(top) < 1e-15 * np.abs(top).max(axis=1, keepdims=True, initial=0)] = 0
         bottom = np.hstack([np.zeros((len(self.space), self.basis.shape[1])), self.space])
         return np.concatenate([top, np.broadcast_to(bottom, (len(values), *bottom.shape))], axis=1)
 
     def require_solvable(self, values: Floats) -> None:
-        own, rest = self._equalities(values)
+        own, rest = _split_equalities(self.original, values)
         left = (rest - own @ np.linalg.pinv(own, _RANK) @ rest) @ self.space
         if (np.abs(left) > 1e-8 * (1 + np.abs(rest) @ np.abs(self.space))).any():
             row = int(np.abs(left).max(axis=(0, 2)).argmax())
@@ -140,7 +156,7 @@ class Eliminating:
         if space is None:
             return Optimum(Status.INFEASIBLE)
         require_absorbable(family, values)
-        reduction = _Reduction(family, space, values[0])
+        reduction = _Reduction(family, space, values[_freedom(family, values).argmax()])
         maps = reduction.maps(values)
         optimum = self.inner.optimise(reduction.family, reduction.values(values, maps))
         return replace(optimum, path=tuple(reduction.lift(point, maps) for point in optimum.path))
@@ -153,14 +169,18 @@ class Eliminating:
 
     def search(self, family: Family, theta: Floats, values: Floats, anchor: Any) -> tuple[Floats, Bools]:
         reduction, inner_anchor = anchor or (self._reduction(family, values[0]), None)
-        phi, certificates, refuted = reduction.phi(theta), [], []
+        certificates, refuted = np.zeros((len(values), family.certificates.size)), np.zeros(len(values), dtype=bool)
         batch = max(8, _DENSE_ENTRIES // (family.blocks.n_rows * (family.n_variables + 1)))
-        for part in np.split(values, range(batch, len(values), batch)):
-            maps = reduction.maps(part)
-            eta, none = self.inner.search(reduction.family, phi, reduction.values(part, maps), inner_anchor)
-            certificates.append(reduction.lift(Point(phi, eta), maps).certificates)
-            refuted.append(none)
-        return np.concatenate(certificates), np.concatenate(refuted)
+        for part in np.split(np.arange(len(values)), range(batch, len(values), batch)):
+            freedom = _freedom(family, values[part])
+            for width in np.unique(freedom):
+                rows = part[freedom == width]
+                usual = width == reduction.basis.shape[1]
+                own, start = (reduction, inner_anchor) if usual else (self._reduction(family, values[rows[0]]), None)
+                phi, maps = own.phi(theta), own.maps(values[rows])
+                eta, refuted[rows] = self.inner.search(own.family, phi, own.values(values[rows], maps), start)
+                certificates[rows] = own.lift(Point(phi, eta), maps).certificates
+        return certificates, refuted
 
     @staticmethod
     def _reduction(family: Family, typical: Floats) -> _Reduction:
