@@ -64,7 +64,7 @@ class AlgebraicLoop:
         if not is_p_matrix(self._M[np.ix_(looped, looped)]):
             raise InputError(
                 "The algebraic loop u = a + D·dz(u) is ill-posed: with D = D_uq + D_uv·gain, I − D has a "
-                "principal minor that is not positive, so u is not determined. Reduce the last "
+                "principal minor that is not positive, so u is not determined. Change the last "
                 f"{len(D)} row(s) of the gain, which feed the controller's output, or use a certified gain."
             )
         self._saturation = saturation

@@ -62,6 +62,18 @@ class GainLimits:
     def binding(self) -> bool:
         return self != GainLimits()
 
+    @property
+    def allows_shift(self) -> bool:
+        """Whether `gain_and_multiplier` may move along the free direction, which changes the gain's lower diagonal."""
+        return self.max_gain is None and self.loop_margin is None and self.injection != "state"
+
+    def permit(self, gain: Floats) -> bool:
+        n_c, n_u = len(gain) - gain.shape[1], gain.shape[1]
+        fixed = self.free_entries(n_c, n_u) == 0
+        if self.allows_shift:
+            fixed[n_c:] = False
+        return not gain[fixed].any() and bool(np.abs(gain).max() <= (self.max_gain or np.inf))
+
     def free_entries(self, n_c: int, n_u: int) -> Floats:
         """1 for each entry of X = D_aw·U that is a design variable.
 
@@ -93,7 +105,7 @@ class LoopParameters:
 def gain_and_multiplier(x: Floats, u: Floats) -> tuple[Floats, Floats]:
     """D_aw = X·U⁻¹ and U.
 
-    With feedthrough and several inputs, a diagonal entry of U − X_lower may be negative. Adding one number to
+    With feedthrough, a diagonal entry of U − X_lower may be negative. Adding one number to
     that entry of U and of X_lower leaves the LMI as it is, and makes U positive.
     """
     diagonal = np.diag(u)

@@ -34,7 +34,7 @@ def synthesis_family(dims: Dims, goal: Goal, limits: GainLimits) -> Family:
     entries = cp.Variable(free.shape, name="X")
     X = cp.multiply(free, entries)
     constraints = list(lmis.of(X))
-    if limits.binding:  # Otherwise `gain_and_multiplier` makes U positive at no cost.
+    if not limits.allows_shift:  # Otherwise `gain_and_multiplier` makes U positive at no cost.
         constraints.append(lmis.positive_U)
     if limits.max_gain is not None and free.any():
         bound, at = limits.max_gain * np.ones(free.shape) @ lmis.U, np.nonzero(free)

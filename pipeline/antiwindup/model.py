@@ -1,6 +1,7 @@
 """An uncertain plant, its controller and its saturation levels."""
 
 import copy
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from pipeline.antiwindup.pycontrol import Channels, ControlLoop
 from pipeline.antiwindup.systems import Dims, OpenLoop, SampleError
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 from pipeline.uncertainty.fields import as_positive, choices, located, shown
 from pipeline.uncertainty.space import Uncertainty
 
@@ -169,7 +170,7 @@ class Model:
         with located(name):
             uncertainty = Uncertainty.from_spec(parameters, correlations)
             source = FunctionSource.probe(function, fixed, uncertainty.names, vectorized, uncertainty.nominal)
-            s = None if s is None else as_positive(s, "s")
+            s = None if s is None else _energy(s)
         return cls(name, uncertainty, source, origin=name, s=s)
 
     @classmethod
@@ -221,11 +222,15 @@ class Model:
         with located(origin):
             sections, uncertainty = read_sections(document)
             source = Formulas.read(sections, uncertainty.names)
-            if "s" in sections:
-                sections["s"] = as_positive(sections["s"], "s")
+            if s := _energy(sections["s"]) if "s" in sections else None:
+                sections["s"] = s if math.isfinite(s) else "inf"  # A run stores the sections as strict JSON.
             sections["name"] = name or _text(sections, "name") or default_name
             description = _text(sections, "description")
-        return cls(sections["name"], uncertainty, source, origin, sections, description, sections.get("s"))
+        return cls(sections["name"], uncertainty, source, origin, sections, description, s)
+
+
+def _energy(s: Any) -> float:
+    return math.inf if str(s).lower() in ("inf", ".inf") else as_positive(s, "s")
 
 
 def _text(sections: Mapping[str, Any], key: str) -> str:

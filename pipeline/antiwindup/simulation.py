@@ -92,6 +92,11 @@ def simulate(
     max_steps
         The most solver steps between two break points of the signal; past it, a SimulationError.
     """
+    if not isinstance(signal, Signal):
+        raise InputError(
+            f"signal must be a Step, a Pulse or a SquareWave, not a {type(signal).__name__}. For other inputs, "
+            "simulate Result.to_control() with python-control."
+        )
     dims = model.dims
     loop = CompensatedLoop(model, gain, parameters, saturated)
     start = np.zeros(dims.n) if x0 is None else checked_array(x0, (dims.n,), "x0")

@@ -15,6 +15,7 @@ from pipeline.antiwindup.model import Model
 from pipeline.api.samples import Samples, table_of
 from pipeline.arrays import Floats
 from pipeline.errors import InputError, NoDesignError
+from pipeline.paths import expanded
 from pipeline.runtime.folder import RunFolder
 from pipeline.runtime.progress import console_progress
 from pipeline.stages import checks, summary, verification
@@ -86,6 +87,9 @@ class Result:
 
     def __str__(self) -> str:
         return "\n".join(summary.outcome(self._run.record))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return result_of, (self._run, self._location)
 
     @property
     def samples(self) -> Floats:
@@ -204,7 +208,7 @@ def result_of(run: StoredRun, location: str | os.PathLike[str] | None) -> Result
 
 def _anchored(location: str) -> str:
     """A location that still holds after the working directory changes."""
-    return location if "://" in location else str(Path(location).expanduser().absolute())
+    return location if "://" in location else str(expanded(location).absolute())
 
 
 def _record_as(kind: type[Record], record: Mapping[str, Any]) -> Record:

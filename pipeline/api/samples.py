@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
+from pipeline.uncertainty.columns import match
+from pipeline.uncertainty.fields import located
 from pipeline.uncertainty.tables import read_table
 
 Samples = str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike
@@ -17,12 +19,12 @@ Samples = str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike
 def table_of(samples: Any, names: tuple[str, ...]) -> Floats:
     if isinstance(samples, str | os.PathLike):
         return read_table(samples, names)
+    fields = getattr(getattr(samples, "dtype", None), "names", None)
+    headings = list(samples.keys() if hasattr(samples, "keys") else fields or ())
+    with located("samples"):
+        columns = [samples[headings[position]] for position in match(headings, names)] if headings else None
     try:
-        by_name = hasattr(samples, "keys") or getattr(getattr(samples, "dtype", None), "names", None)
-        columns = [samples[name] for name in names] if by_name else None
-        table = np.array(samples if columns is None else np.column_stack(columns), dtype=float)
-    except KeyError as error:
-        raise InputError(f"samples has no column {error}. It needs: {', '.join(names)}.") from None
+        table = _floats(samples) if columns is None else np.column_stack([_floats(column) for column in columns])
     except (TypeError, ValueError) as error:
         raise InputError(f"samples is no table of numbers: {error}") from None
     table = table[:, None] if table.ndim == 1 and len(names) == 1 else table
@@ -36,3 +38,9 @@ def table_of(samples: Any, names: tuple[str, ...]) -> Floats:
             f"samples[{row}], column {names[column]}, is {table[row, column]}. Correct or remove that row."
         )
     return table
+
+
+def _floats(values: Any) -> Floats:
+    """A masked entry is a missing one."""
+    floats: Floats = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.array(values, dtype=float)
+    return floats

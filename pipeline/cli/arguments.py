@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from pipeline.errors import InputError
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 
 COMMANDS = {
     "run": "sample, design and validate into run_dir; resumes an unfinished run",

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pipeline.cli.arguments import Arguments
 from pipeline.errors import InputError
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 from pipeline.stages.options import require_known
 from pipeline.uncertainty.fields import choices, shown
 

@@ -11,6 +11,7 @@ from pipeline.antiwindup.model import Model
 from pipeline.arrays import Floats
 from pipeline.cli.config import Config, Files
 from pipeline.errors import InputError, PipelineError
+from pipeline.paths import expanded
 from pipeline.stages.clients.loop import LoopClient
 from pipeline.stages.clients.problem import Problem, client_of
 from pipeline.stages.clients.protocol import Client
@@ -62,7 +63,7 @@ def problem_client(reference: str) -> Client:
         source, name = reference, "problem"
     is_file = source.endswith(".py")
     if is_file:
-        source = str(Path(source).expanduser())
+        source = str(expanded(source))
         if not Path(source).is_file():
             raise InputError(f"{source}: there is no such file. A relative path starts at {Path.cwd()}.")
     elif Path(source).is_file() or not all(part.isidentifier() for part in source.split(".")):

@@ -100,10 +100,12 @@ def time_responses(report: Report) -> Iterator[Block]:
     uncertain = responses.uncertain_responses(run, model, report.gains, nominal, resources)
     if uncertain is not None:
         count = len(uncertain.arrays["samples"])
-        title = _title(f"{count} plants at ±10%", uncertain, run.record)
+        centred = (np.ptp(uncertain.arrays["samples"], axis=0) > 0) & (model.uncertainty.nominal == 0)
+        title = _title(f"{count} plants at ±10%{' or ±σ' * bool(centred.any())}", uncertain, run.record)
+        aside = " (± one standard deviation where the nominal value is 0)" if centred.any() else ""
         caption = (
-            f"The same input, on {count} combinations of ±10% on the uncertain parameters. These plants are not "
-            f"samples of the design, so no certificate is claimed for them. {_channels_note(uncertain)}"
+            f"The same input, on {count} combinations of ±10% on the uncertain parameters{aside}. These plants are "
+            f"not samples of the design, so no certificate is claimed for them. {_channels_note(uncertain)}"
         )
         yield report.picture(uncertain, response_plots.side_by_side(uncertain, title), caption)
         yield from _tally(uncertain)

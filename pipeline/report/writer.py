@@ -49,6 +49,7 @@ def _collected(blocks: Blocks, report: Report) -> list[Block]:
     try:
         found.extend(blocks(report))
     except InputError as error:
+        report.resources.progress.note(f"The report leaves a part out. {error}")
         found.append(Text(f"This is left out. {error}", "warning"))
     return found
 

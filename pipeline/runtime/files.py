@@ -6,14 +6,18 @@ import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from pipeline.errors import InputError, StoreError
+from pipeline.paths import expanded
 from pipeline.runtime.credentials import redact, scrub
 
 Location = str | os.PathLike[str]
 PARTIAL = ".partial"
 _ABSENT = (FileNotFoundError, NotADirectoryError)
+
+
+def _allow() -> None:
+    """Refuse nothing."""
 
 
 class Files(ABC):
@@ -22,7 +26,7 @@ class Files(ABC):
     def __init__(self, url: str) -> None:
         self._url = url
         self.location = redact(url)
-        self.before_change: Callable[[], None] = lambda: None
+        self.before_change: Callable[[], None] = _allow
         """Called before each write and removal, which it may refuse by raising."""
 
     def read(self, name: str) -> bytes | None:
@@ -91,7 +95,7 @@ class LocalFiles(Files):
 
     def __init__(self, path: str) -> None:
         super().__init__(path)
-        self.root = Path(path).expanduser().absolute()
+        self.root = expanded(path).absolute()
 
     def _read(self, name: str) -> bytes:
         return (self.root / name).read_bytes()

@@ -10,6 +10,7 @@ from pathlib import Path
 from distributed import Security
 
 from pipeline.errors import ClusterError, InputError
+from pipeline.paths import expanded
 from pipeline.runtime.cluster import Executor
 from pipeline.runtime.credentials import redact, scrub
 from pipeline.runtime.dask_executor import DaskExecutor, OwnClient
@@ -52,7 +53,7 @@ def tls_security(settings: ClusterSettings) -> Security | None:
     paths = {}
     for key in ("tls_ca_file", "tls_cert", "tls_key"):
         if name := getattr(settings, key):
-            paths[key] = str(Path(name).expanduser().absolute())
+            paths[key] = str(expanded(name).absolute())
             if not Path(paths[key]).is_file():
                 raise InputError(f"cluster.{key}: there is no file {name}.")
     try:
@@ -76,7 +77,7 @@ def _address_in(file: Path, timeout: float) -> str:
     deadline = time.monotonic() + timeout
     while True:
         try:
-            return str(json.loads(file.expanduser().read_bytes())["address"])
+            return str(json.loads(expanded(file).read_bytes())["address"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             if time.monotonic() > deadline:
                 raise ClusterError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
+from pipeline.scenario.freshness import copied_rows
 from pipeline.scenario.risk import clopper_pearson_upper, risk_interval
 from pipeline.solvers.choice import prepare_kernels, require_usable
 from pipeline.solvers.protocol import Verdict
@@ -49,9 +50,7 @@ def table_check(run: StoredRun, table: Floats, resources: Resources) -> dict[str
     design = run.design
     _prepare(run, resources)
     own = run.folder.store.read(design.group, "samples")
-    seen = {row.tobytes() for row in own}
-    reused = sum(row.tobytes() in seen for row in table)
-    if len(seen) == len(own) > 1 and 2 * reused > min(len(own), len(table)):  # Coarse values repeat by chance.
+    if reused := copied_rows(own, table):
         raise InputError(
             f"{reused:,} of the {len(table):,} rows are the design's own samples, so they say nothing about others. "
             "Validate on rows that the design has not seen."

@@ -12,14 +12,12 @@ from pipeline.scenario.sizes import Step, supported_epsilon
 from pipeline.solvers import support, working_set
 from pipeline.solvers.protocol import Optimum, Status
 from pipeline.solvers.working_set import Design
-from pipeline.stages.groups import dimensions, evidence, unproven
+from pipeline.stages.groups import dimensions, evidence, inputs, unproven
 from pipeline.stages.job import Job
 from pipeline.stages.resources import Resources
 
 _MOST_CULPRITS = 20
-_IF_HOPELESS = (
-    "Try a controller with more margin, narrower or bounded distributions, or discard=k, which sets k samples aside."
-)
+_IF_UNDECIDED = ["another solver", "making sure that the inequalities can hold strictly"]
 
 
 @dataclass(frozen=True)
@@ -60,23 +58,23 @@ def _solve(job: Job, samples: Floats, resources: Resources) -> tuple[dict[str, A
     hopeless, reason = job.client.hopeless(samples)
     if len(hopeless) > job.options.discard:
         cause = f"For {len(hopeless):,} of the {len(samples):,} samples {reason}."
-        failure = _failure(job, Status.INFEASIBLE, cause, samples, hopeless)
-        failure["fields"]["advice"] = _IF_HOPELESS
-        return {"samples": samples}, failure
+        tries = ["a controller with more margin", *_fewer_outliers(job)]
+        return inputs(job, samples), _failure(job, Status.INFEASIBLE, cause, samples, hopeless, tries)
     extra: dict[str, Any] = {}
     if job.options.discard:
         design, extra["tradeoff"] = _discard(job, samples, hopeless, resources)
     else:
         design = working_set.solve(job.engine, samples, mapper=resources.map)
     if not design.solved:
-        return {"samples": samples}, _explained(job, samples, design)
+        return inputs(job, samples), _explained(job, samples, design)
 
     fields, arrays = fields_of(job, design), evidence(job, design.theta, design.certificates, samples)
     if job.options.discard:
         arrays["discarded"] = np.isin(np.arange(len(samples)), design.excluded)  # type: ignore[assignment]
     if len(failed := unproven(job, fields, arrays)):
         cause = "Some certificates hold for the solver's numbers, but not for the result as it would be written."
-        return {"samples": samples}, _failure(job, Status.UNDECIDED, cause, samples, failed)
+        tries = job.client.advice() + _IF_UNDECIDED
+        return inputs(job, samples), _failure(job, Status.UNDECIDED, cause, samples, failed, tries)
     optimum = design.optimum
     height = job.family.objective(design.theta) - optimum.objective
     return arrays, {
@@ -122,48 +120,41 @@ def figures(fields: dict[str, Any]) -> dict[str, float]:
 
 
 def _explained(job: Job, samples: Floats, design: Design) -> dict[str, Any]:
-    rows = np.zeros(0, dtype=np.int64)
-    if design.status is Status.INFEASIBLE:
-        rows = support.conflict(job.engine, samples, design)
-        which = "This sample alone has" if len(rows) == 1 else f"These {len(rows)} samples together have"
-        cause = f"{which} no certificate, whatever the design."
-        if (
-            job.algorithm == "nominal"
-            or job.engine.solver.optimise(job.family, job.engine.values(job.engine.typical[None])).status
-            is Status.INFEASIBLE
-        ):
-            return _failure(
-                job,
-                design.status,
-                "Even the nominal values have no certificate, whatever the design.",
-                samples,
-                rows,
-                sampled=False,
-            )
-    elif design.status is Status.UNBOUNDED:
-        cause = "The objective improves without limit."
-    else:
+    rows, tries = np.zeros(0, dtype=np.int64), job.client.advice()
+    if design.status is Status.UNBOUNDED:
+        cause, tries = "The objective improves without limit.", ["a bound on the design variables"]
+    elif design.status is Status.UNDECIDED:
         cause = "The solver found neither an optimum that passes the check nor a proof that there is none."
-    return _failure(job, design.status, cause, samples, rows)
+        tries += _IF_UNDECIDED
+    else:
+        rows, engine = support.conflict(job.engine, samples, design), job.engine
+        which = "This sample alone has" if len(rows) == 1 else f"These {len(rows)} samples together have"
+        nominal = "Even the nominal values have no certificate, whatever the design."
+        if job.algorithm == "nominal":
+            cause = nominal
+        elif engine.solver.optimise(job.family, engine.values(engine.typical[None])).status is Status.INFEASIBLE:
+            cause = f"{nominal} {which} none either."
+        else:
+            cause = f"{which} no certificate, whatever the design."
+            tries += ["certificates=per_sample"] * (job.options.certificates == "common") + _fewer_outliers(job)
+    return _failure(job, design.status, cause, samples, rows, tries)
 
 
-def _failure(job: Job, status: Status, cause: str, samples: Floats, rows: Ints, sampled: bool = True) -> dict[str, Any]:
-    tries = [job.client.advice()]
-    if status is Status.UNBOUNDED:
-        tries = ["a bound on the design variables"]
-    elif status is Status.UNDECIDED:
-        tries += ["another solver", "making sure that the inequalities can hold strictly"]
-    elif sampled:
-        tries += ["certificates=per_sample"] if job.options.certificates == "common" else []
-        more = f"a discard above {job.options.discard}, which was too few"
-        tries += ["narrower or bounded distributions"]
-        tries += [more if job.options.discard else "discard=k, which sets the k worst samples aside"]
+def _fewer_outliers(job: Job) -> list[str]:
+    discard = job.options.discard
+    return [
+        "narrower or bounded distributions" if job.table is None else "checking those rows for mistakes",
+        f"a discard above {discard}" if discard else "discard=k, which sets the k worst samples aside",
+    ]
+
+
+def _failure(job: Job, status: Status, cause: str, samples: Floats, rows: Ints, tries: list[str]) -> dict[str, Any]:
     names = job.client.uncertainty.names
     culprits = [
         {"row": int(row), "values": dict(zip(names, samples[row].tolist(), strict=True))}
         for row in rows[:_MOST_CULPRITS]
     ]
-    return {
-        "status": status.value,
-        "fields": {"cause": cause, "culprits": culprits, "advice": f"Try {', '.join(tries)}."},
-    }
+    if job.table is not None and culprits:
+        cause += " Sample 0 is the table's first row of values."
+    options = tries[0] if len(tries) == 1 else f"{', '.join(tries[:-1])}, or {tries[-1]}"
+    return {"status": status.value, "fields": {"cause": cause, "culprits": culprits, "advice": f"Try {options}."}}

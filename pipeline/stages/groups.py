@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.arrays import Floats, Ints
+from pipeline.errors import InputError
 from pipeline.runtime.store import Store
 from pipeline.stages.clients.protocol import Named
 from pipeline.stages.job import Job
@@ -20,17 +21,41 @@ def dimensions(name: str, ndim: int) -> tuple[str, ...]:
     return ("sample", "parameter") if name == "samples" else ("sample", *(f"{name}_{k}" for k in range(1, ndim)))
 
 
+def inputs(job: Job, samples: Floats) -> Named:
+    """The samples, and the parameter values that they give if those come from the user's Python."""
+    values = job.family.parameters.unpack(job.engine.values(samples)) if job.client.holds_code else {}
+    return {"samples": samples} | {COEFFICIENT + name: value for name, value in values.items()}
+
+
 def evidence(job: Job, theta: Floats, xi: Floats, samples: Floats) -> Named:
-    """The samples with their certificates in the user's terms, and with what else a recheck cannot recompute."""
-    family, count = job.family, len(samples)
-    arrays = {"samples": samples} | job.client.certificates(
-        family.design.unpack(theta), family.certificates.unpack(xi), count
-    )
-    if job.client.holds_code:
-        arrays |= {
-            COEFFICIENT + name: value for name, value in family.parameters.unpack(job.engine.values(samples)).items()
-        }
-    return arrays
+    """What a recheck needs: the inputs, and the certificates in the user's terms."""
+    design, own = job.family.design.unpack(theta), job.family.certificates.unpack(xi)
+    return inputs(job, samples) | job.client.certificates(design, own, len(samples))
+
+
+def require_same_code(job: Job, store: Store) -> None:
+    """Refuse a run whose steps were made with another Python function. Its fingerprint probes only a few samples."""
+    for group in store.groups() if job.client.holds_code else ():
+        names = [name for name in store.names(group) if name.startswith(COEFFICIENT)]
+        if names:
+            require_same_values(job, {name: store.read(group, name) for name in ("samples", *names)})
+
+
+def require_same_values(job: Job, arrays: Mapping[str, Any]) -> None:
+    """Compare stored parameter values with today's, allowing for another machine's rounding."""
+    names = [name for name in arrays if name.startswith(COEFFICIENT)]
+    (drawn,) = np.nonzero(~np.isnan(arrays["samples"]).any(axis=1))
+    for rows in np.split(drawn, range(_BATCH, len(drawn), _BATCH)) if names else ():
+        today = inputs(job, arrays["samples"][rows])
+        for name in names:
+            stored = arrays[name][rows].reshape(len(rows), -1)
+            allowed = 1e-9 * np.abs(stored) + 1e-14 * np.abs(stored).max(axis=1, keepdims=True, initial=0)
+            if (wrong := np.abs(today[name].reshape(stored.shape) - stored) > allowed).any():
+                sample = job.client.uncertainty.describe(arrays["samples"][rows[wrong.any(axis=1)][0]])
+                raise InputError(
+                    f"The folder holds a run of another problem: the code of {job.client.name} now gives another "
+                    f"{name.removeprefix(COEFFICIENT)} for the sample {sample}. Choose a new run_dir."
+                )
 
 
 def read_group(store: Store, group: str) -> dict[str, Any]:

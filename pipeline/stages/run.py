@@ -13,11 +13,13 @@ from pipeline.errors import InputError
 from pipeline.runtime.files import Location
 from pipeline.runtime.folder import FORMAT_VERSION, RunFolder, redact
 from pipeline.scenario.sequential import Attempt, run_sequential
-from pipeline.scenario.sizes import Step, failure_probability
+from pipeline.scenario.sizes import Step
 from pipeline.solvers.choice import prepare_kernels, require_usable
 from pipeline.solvers.equalities import require_absorbable
 from pipeline.stages.design import StoredDesign, design_step, figures
+from pipeline.stages.groups import require_same_code
 from pipeline.stages.job import Job
+from pipeline.stages.record import record_of, rounded_record
 from pipeline.stages.resources import Resources
 from pipeline.stages.stored import CONFIG, RESULT, StoredRun, require_whole
 from pipeline.stages.validation import Draw, validate
@@ -46,8 +48,9 @@ def run(job: Job, location: Location | None, resources: Resources, config: Mappi
         if location is None
         else RunFolder.claim(location, identity) as folder
     ):
+        require_whole(folder)
+        require_same_code(job, folder.store)
         if folder.exists(RESULT):
-            require_whole(folder)
             resources.progress.note("This run is already finished.")
         else:
             if location is not None:
@@ -89,15 +92,11 @@ def prepare(job: Job, resources: Resources) -> None:
 def _finish(job: Job, folder: RunFolder, resources: Resources, began: float) -> dict[str, Any]:
     earlier = folder.store.groups()
     if earlier:
-        require_whole(folder)
         resources.progress.note(f"Resuming: {len(earlier)} finished stages are kept.")
-    record = _record(job, _attempts(job, folder, resources))
+    record = record_of(job, _attempts(job, folder, resources))
     if record["status"] == "solved" and (sequel := job.sequel(record)):
         resources.progress.note("Certifying the rounded gain on fresh samples.")
-        record = _record(sequel, _attempts(sequel, folder, resources)) | {
-            "task": record["task"],
-            "unrounded": record,
-        }
+        record = rounded_record(record_of(sequel, _attempts(sequel, folder, resources)), record)
     seconds = {group: folder.store.attrs(group)["seconds"] for group in folder.store.groups()}
     timings = {
         stage: sum(value for group, value in seconds.items() if group.endswith(stage))
@@ -134,44 +133,3 @@ def _attempts(job: Job, folder: RunFolder, resources: Resources) -> list[Attempt
         return not found["violations"]
 
     return run_sequential(job.steps, design, passes)
-
-
-def _record(job: Job, attempts: list[Attempt[StoredDesign]]) -> dict[str, Any]:
-    last, options = attempts[-1], job.options
-    attrs = last.design.attrs
-    discarded = len(attrs.get("discarded", ()))
-    return {
-        "status": attrs["status"],
-        "name": job.client.name,
-        **job.client.statement,
-        **last.design.fields,
-        "optimal": attrs.get("optimal"),
-        "guaranteed": last.design.solved and job.epsilon is not None and confidence(job, discarded) < 1,
-        "epsilon": job.epsilon,
-        "epsilon_requested": options.epsilon,
-        "delta": confidence(job, discarded),
-        "seed": options.seed,
-        "algorithm": job.algorithm,
-        "certificates": options.certificates,
-        "solver": options.solver,
-        "measured": job.table is not None,
-        "n_theta": job.n_theta,
-        "n_design": last.step.n_design,
-        "n_discarded": discarded,
-        "parameters": list(job.client.uncertainty.names),
-        "iterations": [
-            {**vars(attempt.step), "gamma": None, **figures(attempt.design.fields), "passed": attempt.passed}
-            for attempt in attempts
-        ],
-        "design_group": last.design.group,
-        "tradeoff": attrs.get("tradeoff"),
-    }
-
-
-def confidence(job: Job, discarded: int) -> float:
-    """δ. The bound for discarding is for exactly k violated samples; with fewer, the bounds up to k are added."""
-    most, epsilon = job.options.discard, job.epsilon
-    if discarded == most or epsilon is None:
-        return job.options.delta
-    bounds = (failure_probability(job.steps[-1].n_design, epsilon, job.n_theta, k) for k in range(most + 1))
-    return min(1.0, max(job.options.delta, sum(bounds)))

@@ -13,6 +13,7 @@ from pipeline.stages.clients.loop import LoopClient
 from pipeline.stages.clients.problem import ProblemClient
 from pipeline.stages.clients.protocol import Client
 from pipeline.stages.design import StoredDesign
+from pipeline.stages.groups import require_same_code
 from pipeline.stages.job import Job
 from pipeline.stages.options import ReportOptions, ScenarioOptions, checked
 
@@ -30,22 +31,23 @@ class StoredRun:
     @classmethod
     def of(cls, folder: RunFolder, client: Client | None = None) -> Self:
         """``client`` supplies the Python code of a model or problem that has any."""
-        if "sweep" in folder.identity:
-            raise InputError(f"{folder.location} holds a sweep. Give one of the runs inside it as run_dir.")
+        require_one_run(folder)
         if not folder.exists(RESULT):
             raise InputError(f"{folder.location} holds an unfinished run. Repeat its command to resume it.")
         record, identity = folder.read_json(RESULT), folder.identity
         try:
             if record["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{folder.location}/{RESULT} is of a later format. Upgrade swc-pipeline.")
-            if client is None:
-                client = (ProblemClient if "problem" in identity else LoopClient).restored(identity)
-            elif any(identity.get(key) != value for key, value in client.identity.items()):
+            if client is not None and any(identity.get(key) != value for key, value in client.identity.items()):
                 raise InputError(f"{folder.location} holds a run of another problem than {client.name}.")
+            source = client or (ProblemClient if "problem" in identity else LoopClient).restored(identity)
             table = folder.store.read(record["design_group"], "samples") if identity["table"] else None
-            return cls(folder, Job(client, checked(ScenarioOptions, identity["scenario"]), table), record)
+            job = Job(source, checked(ScenarioOptions, identity["scenario"]), table)
         except (KeyError, TypeError) as error:
             raise StoreError(f"{folder.location}: run.json or {RESULT} is damaged ({error!r}).") from None
+        if client is not None:
+            require_same_code(job, folder.store)
+        return cls(folder, job, record)
 
     @cached_property
     def job(self) -> Job:
@@ -70,6 +72,11 @@ class StoredRun:
             )
         group = self.record["design_group"]
         return StoredDesign(group, self.folder.store.attrs(group))
+
+
+def require_one_run(folder: RunFolder) -> None:
+    if "sweep" in folder.identity:
+        raise InputError(f"{folder.location} holds a sweep. Give one of the runs inside it as run_dir.")
 
 
 def store_faults(folder: RunFolder) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from pipeline.runtime.store import Layout, Store
 from pipeline.solvers.protocol import Verdict
 from pipeline.stages.design import StoredDesign
-from pipeline.stages.groups import dimensions, evidence, unproven
+from pipeline.stages.groups import dimensions, evidence, require_same_values, unproven
 from pipeline.stages.job import Job
 from pipeline.stages.resources import Resources
 from pipeline.stages.tasks import Trial, judge_rows
@@ -51,7 +51,9 @@ def validate(
     writer = store.chunked(group, count, size, _layout(job, design, decisive))
     tally = np.zeros(3, dtype=np.int64)
     for index in range(writer.finished):
-        tally += np.bincount(writer.read(index)["verdicts"], minlength=3)
+        kept = writer.read(index)
+        require_same_values(job, kept)
+        tally += np.bincount(kept["verdicts"], minlength=3)
 
     def settled() -> bool:
         return decisive and bool(tally[Verdict.REFUTED] + tally[Verdict.UNDECIDED])

@@ -1,5 +1,6 @@
 """Recheck a finished run with no solver. `docs/verify.md` says what this proves."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -7,11 +8,15 @@ import numpy as np
 
 from pipeline.errors import PipelineError
 from pipeline.runtime.folder import RunFolder
+from pipeline.runtime.store import Store
+from pipeline.scenario.sequential import Attempt
 from pipeline.scenario.sizes import Step
+from pipeline.stages.design import StoredDesign
 from pipeline.stages.groups import certificates_in, read_group, unproven
 from pipeline.stages.job import Job, table_digest
-from pipeline.stages.run import confidence
-from pipeline.stages.stored import RESULT, StoredRun, store_faults
+from pipeline.stages.record import record_of, rounded_record
+from pipeline.stages.stored import RESULT, StoredRun, require_one_run, store_faults
+from pipeline.stages.summary import Record
 
 #: Inverse distribution functions may differ by a few roundings between SciPy's releases and platforms.
 _SAME_SAMPLE = 1e-13
@@ -19,6 +24,7 @@ _SAME_SAMPLE = 1e-13
 
 def faults(folder: RunFolder) -> list[str]:
     """What is wrong with the run. An empty list means that it proves what ``result.json`` says."""
+    require_one_run(folder)
     if not folder.exists(RESULT):
         return [f"{RESULT} is missing: the run is unfinished"]
     try:
@@ -30,66 +36,74 @@ def faults(folder: RunFolder) -> list[str]:
 
 
 def _faults(run: StoredRun) -> Iterator[str]:
-    job, record = run.job, run.record
+    store, record = run.folder.store, run.record
     if not run.solved:
         yield f"the run holds no certified design: its status is {record['status']}"
         return
-    steps = [Step(entry["k"], entry["n_design"], entry["n_validation"]) for entry in record["iterations"]]
-    last = steps[-1]
-    design = read_group(run.folder.store, job.place(last.k, "design"))
-    yield from _claims(run, steps, int(np.sum(design.get("discarded", 0))))
+    first = record if run.first_job.sequel(record) is None else record["unrounded"]
+    if run.job.table is not None and table_digest(run.job.table) != run.folder.identity["table"]:
+        yield "the stored samples are not the table that the run was started with"
+    attempts = _attempts(run.first_job, store, len(first["iterations"]))
+    yield from _stage(run.first_job, store, attempts, first, record_of(run.first_job, attempts))
+    if sequel := run.first_job.sequel(first):
+        attempts = _attempts(sequel, store, len(record["iterations"]))
+        yield from _stage(sequel, store, attempts, record, rounded_record(record_of(sequel, attempts), first))
+
+
+def _attempts(job: Job, store: Store, count: int) -> list[Attempt[StoredDesign]]:
+    """The first steps that the theorem asks for, with the outcomes that the store holds."""
+    attempts = []
+    for step in job.steps[:count]:
+        design, validation = job.place(step.k, "design"), job.place(step.k, "validation")
+        passed = not store.attrs(validation)["violations"] if step.n_validation else None
+        attempts.append(Attempt(step, StoredDesign(design, store.attrs(design)), passed))
+    return attempts
+
+
+def _stage(
+    job: Job, store: Store, attempts: list[Attempt[StoredDesign]], record: Record, expected: Record
+) -> Iterator[str]:
+    steps, last = [attempt.step for attempt in attempts], attempts[-1]
+    if steps != [Step(entry["k"], entry["n_design"], entry["n_validation"]) for entry in record["iterations"]]:
+        yield f"the sample sizes in iterations are not those that the theorem asks for: {steps}"
+    design = read_group(store, last.design.group)
+    discarded = int(np.sum(design.get("discarded", 0)))
+    if discarded > job.options.discard or discarded != expected["n_discarded"]:
+        allowed = min(job.options.discard, expected["n_discarded"])
+        yield f"{discarded} samples are discarded, but the result allows for {allowed}"
+    proved = [key for key in last.design.fields if key != "at_ceiling"]
+    for key in expected:
+        if key not in proved and not _same(record[key], expected[key]):
+            yield f"{key} is {record[key]} in {RESULT}, but the run's problem and samples give {expected[key]}"
+    for key in ("gamma", "scale", "objective", "design", "unrounded"):
+        if key not in expected and record.get(key) is not None:
+            yield f"{RESULT} gives a {key}, which this problem does not have"
     for step in steps:
-        yield from _samples(run, step)
-    yield from _proof(job, record, job.place(last.k, "design"), design)
-    if last.n_validation:  # An early stop rests on its validation, so that must be proved as well.
-        group = job.place(last.k, "validation")
-        validation = read_group(run.folder.store, group)
+        yield from _samples(job, store, step, final=step == last.step)
+    yield from _proof(job, record, last.design.group, design)
+    if last.step.n_validation:  # An early stop rests on its validation, so that must be proved as well.
+        group = job.place(last.step.k, "validation")
+        validation = read_group(store, group)
         validation.pop("discarded", None)
         if validation["verdicts"].any():
-            yield f"the run stopped at step {last.k}, but not every sample of {group} is certified"
+            yield f"the run stopped at step {last.step.k}, but not every sample of {group} is certified"
         else:
             yield from _proof(job, record, group, validation)
             yield from _shared(job, design, validation)
     yield from _shared(job, design, design)
 
 
-def _claims(run: StoredRun, steps: list[Step], discarded: int) -> Iterator[str]:
-    """Compare the result with what the stored problem and the theorem give."""
-    job, record = run.job, run.record
-    if steps != list(job.steps[: len(steps)]):
-        yield f"the sample sizes in iterations are not those that the theorem asks for: {job.steps[: len(steps)]}"
-    if discarded > job.options.discard:
-        yield f"{discarded} samples are discarded, but the sample size allows for {job.options.discard}"
-    if job.table is not None and table_digest(job.table) != run.folder.identity["table"]:
-        yield "the stored samples are not the table that the run was started with"
-    stated = {key: value for key, value in run.first_job.client.statement.items() if value is not None}
-    expected = stated | {
-        "epsilon": job.epsilon,
-        "delta": confidence(job, discarded),
-        "guaranteed": job.epsilon is not None and confidence(job, discarded) < 1,
-        "seed": job.options.seed,
-        "algorithm": job.algorithm,
-        "certificates": job.options.certificates,
-        "n_theta": job.n_theta,
-        "n_design": steps[-1].n_design,
-        "n_discarded": discarded,
-        "parameters": list(job.client.uncertainty.names),
-        "design_group": job.place(steps[-1].k, "design"),
-    }
-    for key, value in expected.items():
-        close = (
-            isinstance(value, float) and isinstance(record[key], float) and abs(record[key] - value) <= 1e-12 * value
-        )
-        if record[key] != value and not close:
-            yield f"{key} is {record[key]} in {RESULT}, but the run's problem and samples give {value}"
+def _same(written: Any, computed: Any) -> bool:
+    """An ε or a δ may differ in its last digits between SciPy's releases."""
+    floats = isinstance(written, float) and isinstance(computed, float)
+    return math.isclose(written, computed, rel_tol=1e-12) if floats else bool(written == computed)
 
 
-def _samples(run: StoredRun, step: Step) -> Iterator[str]:
-    job, store = run.job, run.folder.store
+def _samples(job: Job, store: Store, step: Step, final: bool) -> Iterator[str]:
     design, validation = job.place(step.k, "design"), job.place(step.k, "validation")
     stored, expected = {design: store.read(design, "samples")}, {design: job.design_samples(step)}
     if step.n_validation:
-        checked = step.n_validation if step.k == run.record["iterations"][-1]["k"] else store.attrs(validation)["count"]
+        checked = step.n_validation if final else store.attrs(validation)["count"]
         stored[validation] = store.read(validation, "samples")[:checked]
         expected[validation] = job.client.uncertainty.draw(job.options.seed, validation, 0, checked)
     for group, samples in stored.items():
@@ -102,7 +116,7 @@ def _samples(run: StoredRun, step: Step) -> Iterator[str]:
             yield f"sample {rows[0]} of {group} does not follow from seed {job.options.seed} ({len(rows)} such samples)"
 
 
-def _proof(job: Job, record: Mapping[str, Any], group: str, arrays: Mapping[str, Any]) -> Iterator[str]:
+def _proof(job: Job, record: Record, group: str, arrays: Mapping[str, Any]) -> Iterator[str]:
     rows = unproven(job, record, arrays)
     if len(rows):
         claim = " and ".join(

@@ -12,6 +12,8 @@ from pipeline.uncertainty.grid import Header, Row, find_header, read_grid
 # In order of preference. A header of one cell then leaves decimal commas whole.
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _LEADING_COMMENT_MARK = re.compile(r"^[#%]+\s*")
+#: Between spaces, a unit in brackets belongs to the name before it.
+_HEADING = re.compile(r"\S+(?:[ ](?:\([^()]{0,40}\)|\[[^\[\]]{0,40}\])(?!\S))?")
 
 
 def read_delimited(text: str, names: Sequence[str], mark: str | None) -> Floats:
@@ -37,7 +39,7 @@ def _rows(lines: list[str], separator: str, header: int | None = None) -> Iterat
     if separator == " ":
         for number, line in enumerate(lines, 1):
             is_below = header is not None and number > header
-            yield Row(number, (line if is_below else _LEADING_COMMENT_MARK.sub("", line)).split())
+            yield Row(number, line.split() if is_below else _HEADING.findall(_LEADING_COMMENT_MARK.sub("", line)))
         return
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number = 1

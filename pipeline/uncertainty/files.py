@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from pipeline.errors import InputError
+from pipeline.paths import expanded
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -33,7 +34,7 @@ def plain_text(text: str) -> str:
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a file that holds between 1 and `limit` bytes."""
     try:
-        with path.expanduser().open("rb") as file:
+        with expanded(path).open("rb") as file:
             data = file.read(limit + 1)
     except FileNotFoundError:
         start = "" if path.is_absolute() else f" A relative path starts at {Path.cwd()}."

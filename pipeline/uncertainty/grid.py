@@ -1,6 +1,7 @@
 """From rows of cells, out of a text file or a sheet, to samples. No row with content is left out."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -14,8 +15,13 @@ from pipeline.uncertainty.numerals import is_number, read_numbers
 
 MAX_TITLE_ROWS = 200
 
-_SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|mean|average|avg|median|std(?:\.? ?dev)?|stdev|min|max")
-_SUMMARY_ROWS = 8
+_SUMMARY = re.compile(
+    r"(?:grand |sub)?totals?|sum|mean|average|avg|median|std\.? ?dev|standard deviation"
+    r"|summe|gesamt|mittelwert|durchschnitt|somme|moyenne|totale|suma|media|média|promedio|gemiddelde|totaal"
+)
+#: These may also name a person or a variant, so they count only in a block that closes the table.
+_CLOSING = re.compile(rf"{_SUMMARY.pattern}|std|min|max")
+_CLOSING_ROWS = 8
 _UNIT = re.compile(r"[^\d=]*")
 
 
@@ -77,6 +83,8 @@ def read_grid(
         raise InputError(f"there are no rows below the header in row {header.row.number}.")
     _check_no_units(kept[0], columns)
     _check_no_summary(kept, spare)
+    if separator:
+        _check_no_slip(kept, columns)
 
     def place(index: int) -> str:
         row, column = divmod(index, len(names))
@@ -128,6 +136,17 @@ def _check_split(row: Row, headings: Sequence[str | float], columns: Sequence[in
         )
 
 
+def _check_no_slip(rows: Sequence[Row], columns: Sequence[int]) -> None:
+    """A line may leave out a closing remark. If it lacks a number that most have, any of its cells may be the one."""
+    for length in sorted({len(row.cells) for row in rows}):
+        if length > max(columns) and 2 * sum(is_number(_cell(row, length)) for row in rows) > len(rows):
+            short = next(row for row in rows if len(row.cells) == length)
+            raise InputError(
+                f"row {short.number} ends before column {length + 1}, where most rows have a number, so its values "
+                "may be in the wrong columns. Add the separator of the cell that is missing."
+            )
+
+
 def _check_no_units(row: Row, columns: Sequence[int]) -> None:
     cells = [_cell(row, column) for column in columns]
     if len(cells) > 1 and any(cells) and all(_UNIT.fullmatch(str(cell)) for cell in cells):
@@ -138,11 +157,13 @@ def _check_no_units(row: Row, columns: Sequence[int]) -> None:
 
 
 def _check_no_summary(rows: Sequence[Row], spare: Sequence[int]) -> None:
-    """Refuse a closing row of totals or means, which would otherwise pass for a sample."""
+    """Refuse a row of totals or means, which would otherwise pass for a sample. A label that recurs is no summary."""
     for column in spare:
         labels = [str(_cell(row, column)).casefold().rstrip(":.") for row in rows]
-        for row, label in zip(rows[-_SUMMARY_ROWS:], labels[-_SUMMARY_ROWS:], strict=True):
-            if _SUMMARY.fullmatch(label) and labels.count(label) == 1 and _SUMMARY.fullmatch(labels[-1]):
+        counts = Counter(labels)
+        closing = len(rows) - _CLOSING_ROWS if _CLOSING.fullmatch(labels[-1]) else len(rows)
+        for index, (row, label) in enumerate(zip(rows, labels, strict=True)):
+            if counts[label] == 1 and (_SUMMARY if index < closing else _CLOSING).fullmatch(label):
                 raise InputError(
                     f"row {row.number}, column {column + 1}: {shown(row.cells[column])} marks a summary, "
                     "not a sample. Delete the row, or change the label if it is a sample."

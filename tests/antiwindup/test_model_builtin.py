@@ -10,7 +10,7 @@ import pytest
 from pipeline.antiwindup.loop import closed_loop, require_nominal_stability
 from pipeline.antiwindup.model import Model
 from pipeline.errors import InputError
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 
 DIMS = {
     "rc_network": (3, 2, 1, 1, 1, 1),

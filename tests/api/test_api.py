@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 import re
 from pathlib import Path
 
@@ -193,7 +194,7 @@ def test_a_failed_design_is_a_result_that_cannot_be_used(tmp_path):
         ({"s": None}, "s is not given"),
         ({"client": "a scheduler"}, r"client must be a distributed\.Client"),
         ({"samples": np.ones((3, 2))}, r"shape \(N, 1\)"),
-        ({"samples": {"Tau": [1]}}, "no column 'tau'"),
+        ({"samples": {"lag": [1]}}, "no column is named tau"),
         ({"samples": [9, np.nan]}, r"samples\[1\], column tau, is nan"),
     ],
 )
@@ -208,6 +209,9 @@ def test_bad_arguments_are_named(keys, message):
         (lambda result: pipeline.synthesize("tank.yaml"), r"Model\.from_file"),
         (lambda result: pipeline.solve(from_arrays()), r"must be a pipeline\.Problem"),
         (lambda result: pipeline.solve(CASES["cone"].problem(), s=1), "Unknown key s"),
+        (lambda result: pipeline.analyze(from_arrays(), [[-1], [2]], s=1), "ill-posed"),
+        (lambda result: pipeline.simulate(from_arrays(), None, lambda t: 1), "must be a Step"),
+        (lambda result: pipeline.load("~no-such-user/run"), "home folder"),
         (lambda result: result.validate(0), "count must be an integer"),
         (lambda result: result.validate(10, seed=-1), "seed must be"),
         (lambda result: result.validate(samples=result.samples), "the design's own samples"),
@@ -216,3 +220,40 @@ def test_bad_arguments_are_named(keys, message):
 def test_misuse_is_named(call, message, result):
     with pytest.raises(InputError, match=message):
         call(result)
+
+
+def test_an_edited_function_does_not_get_the_old_runs_gain(tmp_path):
+    def model(slope):
+        return Model.from_control(
+            lambda T: control.tf(1 + slope * T, [10, 1]), control.tf([3, 0.5], [1, 0]), [1], {"T": {"nominal": 0}}
+        )
+
+    keys = {"s": 1, "samples": {"T": range(9)}, "run_dir": tmp_path}
+    first = pipeline.synthesize(model(0.01), **keys)
+    with pytest.raises(InputError, match="another problem"):
+        pipeline.synthesize(model(0.1), **keys)
+    assert pipeline.synthesize(model(0.01), **keys).gamma == first.gamma
+
+
+def test_columns_in_memory_get_the_care_of_a_file():
+    given = pipeline.synthesize(from_arrays(), samples={"note": ["x", "y"], "TAU (s)": [9, 11]}, s=1)
+    assert given.samples.tolist() == [[9], [11]]
+    masked = np.ma.masked_equal([9, 999, 11], 999)
+    for samples in (masked, {"tau": masked}):
+        with pytest.raises(InputError, match=r"samples\[1\], column tau"):
+            pipeline.synthesize(from_arrays(), samples=samples, s=1)
+
+
+def test_a_result_can_come_back_from_another_process(result, tmp_path):
+    stored = pipeline.solve(CASES["cone"].problem(), algorithm="nominal", run_dir=tmp_path)
+    for original in (result, pipeline.load(tmp_path)):
+        copy = pickle.loads(pickle.dumps(original))
+        assert (str(copy), copy.verify()) == (str(original), [])
+    assert copy.objective == stored.objective
+
+
+def test_a_model_may_ask_for_the_global_gain(tmp_path):
+    (tmp_path / "tank.yaml").write_text(f"{TANK}s: inf")
+    result = pipeline.synthesize(Model.from_file(tmp_path / "tank.yaml"), algorithm="nominal", run_dir=tmp_path / "run")
+    assert result.gamma == pytest.approx(pipeline.synthesize(from_arrays(), s=np.inf, algorithm="nominal").gamma)
+    assert pipeline.load(tmp_path / "run").s == np.inf

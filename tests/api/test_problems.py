@@ -163,3 +163,92 @@ def test_a_certificate_needs_a_name_that_can_be_stored(name):
     t, y = cp.Variable(), cp.Variable(name=name)
     with pytest.raises(pipeline.InputError, match=name):
         pipeline.Problem(cp.Problem(cp.Minimize(t), [t >= y, y >= 1]), design=[t], certificates=[y])
+
+
+def above(values, law):
+    """The least t above a(d)."""
+    t = cp.Variable(name="t")
+    statement = cp.Problem(cp.Minimize(t), [t >= cp.Parameter(1, name="a"), t <= 50])
+    return pipeline.Problem(statement, design=t, parameters={"d": law}, values=values)
+
+
+def test_values_may_fill_the_same_array_for_every_sample():
+    buffer = np.zeros(1)
+
+    def values(d):
+        buffer[0] = d
+        return {"a": buffer}
+
+    result = pipeline.solve(above(values, PARAMETERS["a"]), algorithm="one_shot", **CHEAP)
+    assert result.objective == pytest.approx(result.samples.max(), rel=2e-4)
+
+
+@pytest.mark.parametrize("state", ["finished", "infeasible", "unfinished"])
+def test_code_that_differs_only_for_rare_samples_is_another_problem(state, tmp_path):
+    def problem(surge):
+        return above(lambda d: {"a": [d + surge * (d > 1.49)]}, PARAMETERS["a"])
+
+    first = problem(100 if state == "infeasible" else 1)
+    pipeline.solve(first, algorithm="one_shot", run_dir=tmp_path)
+    if state == "unfinished":
+        (tmp_path / "result.json").unlink()
+    else:
+        with pytest.raises(pipeline.InputError, match="another problem: the code"):
+            pipeline.load(tmp_path, problem(2))
+    with pytest.raises(pipeline.InputError, match=r"another a for the sample d=1\.49"):
+        pipeline.solve(problem(2), algorithm="one_shot", run_dir=tmp_path)
+    assert (pipeline.solve(first, algorithm="one_shot", run_dir=tmp_path).status == "solved") == (state != "infeasible")
+
+
+SWITCHED = {
+    "orthogonal routes": lambda x, a, b, y: [b * y[0] + (1 - b) * y[1] == a, y >= 0.1, x[0] >= cp.sum(y)],
+    "an equality that vanishes": lambda x, a, b, y: [b * y[0] == 0, x[0] >= a - y[0], y <= 1, y[1] >= 0],
+    "an equality that fixes all": lambda x, a, b, y: [b * y == 0, x[0] >= a - y[0], y <= 1],
+}
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("name", SWITCHED)
+def test_equalities_may_leave_each_sample_other_directions(name, order):
+    case, samples = Case(SWITCHED[name], last, {"shape": 1}, [{"shape": 2}]), np.array([[2, 0], [1.1, 1], [1.5, 1]])
+    result = pipeline.solve(case.problem(), samples=samples[::order])
+    assert_optimal(result, case.plain(samples))
+    fresh = np.array([[1.2, 0], [1.4, 1], [2.3, 0], [2.3, 1], [3, 0]])
+    found = result.validate(samples=fresh)
+    assert found.violations == sum(case.plain(row[None]).value > result.objective for row in fresh)
+    assert found.undecided == 0
+
+
+def test_a_huge_variable_does_not_excuse_a_false_equality():
+    case = Case(lambda x, a, b, y, z: [b * y == a, x[0] >= y, z >= 1e15], last, {"shape": 1}, [{}, {}])
+    result = pipeline.solve(case.problem(), samples=[[2, 1], [1, 1]])
+    assert result.validate(samples=[[1.5, 0], [1.5, 1], [1.2, 1]]).violations == 1
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        (lambda x, a, b: [cp.power(x[0], 1.999) <= x[1], x[0] >= a], "Constraint 1 .* would round"),
+        (lambda x, a, b: [x[0] >= a, cp.pnorm(x - b, 2.0001) <= 9], "Constraint 2 .* would round"),
+        (lambda x, a, b: [cp.geo_mean(x, [1, 2.71828]) >= a], "would round"),
+        (lambda x, a, b: [cp.abs(x[0] + 1j * a) <= x[1]], "Constraint 1 .* complex"),
+    ],
+)
+def test_what_would_be_solved_as_another_constraint_is_refused(rule, message):
+    with pytest.raises(pipeline.InputError, match=message):
+        Case(rule, last, {"shape": 2}).problem()
+
+
+def test_parameters_in_a_variables_bounds():
+    def problem(low, **keys):
+        t = cp.Variable(name="t", bounds=[low, None])
+        return pipeline.Problem(cp.Problem(cp.Minimize(t), [t <= 9]), design=t, **keys)
+
+    law = {"parameters": {"a": PARAMETERS["a"]}}
+    result = pipeline.solve(problem(cp.Parameter(name="a"), **law), **CHEAP)
+    assert result.objective == pytest.approx(result.samples.max(), rel=2e-4)
+    with pytest.raises(pipeline.InputError, match="State that as a constraint"):
+        problem(cp.Parameter(name="c", value=1.0))
+    unnamed = cp.Parameter()
+    with pytest.raises(pipeline.InputError, match="with no name"):
+        problem(unnamed, values=lambda a: {unnamed: a}, **law)

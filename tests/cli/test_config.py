@@ -10,7 +10,7 @@ import yaml
 
 from pipeline.cli.arguments import COMMANDS
 from pipeline.cli.config import Config, Files
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 from pipeline.runtime.settings import ClusterSettings
 from pipeline.stages.options import LoopOptions, ReportOptions, ScenarioOptions
 

@@ -7,7 +7,7 @@ import sys
 
 import psutil
 
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 from pipeline.runtime.cluster import open_cluster
 from tests.operations.command import JOB, KEYS, assert_all_end, essence, files_in, pipeline, watched
 from tests.services import REPOSITORY, dask_service, listening, refusing_port, wait_for

@@ -10,7 +10,7 @@ import pytest
 from pipeline.cli import commands
 from pipeline.cli.main import main
 from pipeline.errors import ClusterError
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 from tests.operations.command import assert_all_end, essence, files_in, pipeline, snapshot, watched
 from tests.services import refusing_port
 

@@ -32,6 +32,8 @@ def outcome(values, figure=None, goal="l2_gain"):
     [
         ("s=0.01,1e-2,1.0,1,inf", [0.01, 1, "inf"]),
         ("s=range(0.1,0.45,0.1)", [0.1, 0.2, 0.3, 0.4]),
+        ("s=range(0.01,0.05,0.01)", [0.01, 0.02, 0.03, 0.04]),
+        ("s=range(0.1,0.4,0.1)", [0.1, 0.2, 0.3]),
         ("seed=range(2)", [0, 1]),
         ("seed=9223372036854775806,9223372036854775807", [2**63 - 2, 2**63 - 1]),
         ("bound=choice(exact,explicit)", ["exact", "explicit"]),
@@ -119,3 +121,11 @@ def test_any_name_can_be_drawn(figure):
     outcomes = [outcome({"model_file": a, "samples_file": b}, figure) for a in names for b in names]
     assert sweep_figure(outcomes).axes[0].get_xticklabels()[0].get_text() == names[0]
     assert plot_files(outcomes)["png"].startswith(b"\x89PNG")
+
+
+def test_inf_closes_the_axis_and_a_job_with_no_design_gets_no_value():
+    gammas = {"inf": None, 5: 2.0, 0.2: 1.2}
+    [axes] = sweep_figure([outcome({"epsilon": e, "s": s}, gammas[s]) for e in (0.1, 0.2) for s in gammas]).axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["0.2", "5", "inf"]
+    low, high = axes.get_ylim()
+    assert min(axes.get_yticks()) > low + 0.13 * (high - low)

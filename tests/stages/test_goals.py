@@ -192,3 +192,19 @@ def test_simulated_gains_stay_below_gamma(name, s, width):
             assert response.saturated
             assert response.w_norm <= s
             assert 0 < response.z_norm <= result.gamma * response.w_norm
+
+
+def test_output_injection_costs_a_stateless_controller_nothing():
+    """This loop is well-posed only with a gain above 1, so the gain's lower diagonal cannot be zero."""
+    plant = {"A": [[-1]], "Bu": [[1]], "Cy": [[1]], "Dyu": [[1]], "Cz": [[-1]], "Dzw": [[1]]}
+    model = Model.from_arrays(plant, {"Dy": [[2]], "Dw": [[1]]}, [1], {}, s=0.1)
+    free, limited = (pipeline.synthesize(model, algorithm="nominal", injection=k) for k in ("full", "output"))
+    assert (limited.gamma, limited.verify()) == (pytest.approx(free.gamma), [])
+    assert "a loop_margin" in str(pipeline.synthesize(model, algorithm="nominal", max_gain=100))
+    assert pipeline.synthesize(model, algorithm="nominal", max_gain=100, loop_margin=0.01).status == "solved"
+
+
+def test_too_few_digits_are_named_as_the_cause():
+    result = pipeline.synthesize(Model.builtin("rc_network"), s=1, digits=1, epsilon=0.2, delta=0.01)
+    assert result.status == "infeasible"
+    assert "Try more digits" in str(result)

@@ -137,3 +137,28 @@ def test_a_lost_group(run, capsys):
 def test_a_damaged_result(run, capsys, text):
     (run / "result.json").write_text(text)
     assert "result.json" in fault(run, capsys)
+
+
+@pytest.mark.parametrize("field", [{"scale": 9.0}, {"measured": True}, {"optimal": False}, {"tradeoff": [{}]}])
+def test_a_field_that_nothing_proves(run, capsys, field):
+    rewrite(run, **field)
+    assert next(iter(field)) in fault(run, capsys)
+
+
+def test_a_true_result_cannot_vouch_for_a_false_one(run, capsys):
+    rewrite(run, gamma=1.0, unrounded=record(run))
+    assert "does not prove the gamma" in fault(run, capsys)
+
+
+def test_a_gamma_in_the_steps_or_in_another_goal(tmp_path, capsys):
+    pipeline.synthesize(pipeline.Model.builtin("unstable_2x2"), goal="region", algorithm="nominal", run_dir=tmp_path)
+    rewrite(tmp_path, gamma=0.01, iterations=[record(tmp_path)["iterations"][0] | {"scale": 1e9}])
+    message = fault(tmp_path, capsys)
+    assert "gamma is 0.01" in message
+    assert "iterations is" in message
+
+
+def test_the_design_before_rounding_is_checked_too(tmp_path, capsys):
+    pipeline.synthesize(pipeline.Model.builtin("rc_network"), digits=6, algorithm="nominal", run_dir=tmp_path)
+    rewrite(tmp_path, unrounded=record(tmp_path)["unrounded"] | {"gamma": 1.0})
+    assert "in step_01/design does not prove the gamma" in fault(tmp_path, capsys)

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, Override
+from hydra.core.override_parser.types import Glob, Override, RangeSweep
 from hydra.errors import HydraException
 
 from pipeline.cli.arguments import Arguments
 from pipeline.cli.composition import TEXT_KEYS, key_of
 from pipeline.errors import InputError
-from pipeline.resources import conf_dir
+from pipeline.paths import conf_dir
 from pipeline.runtime.credentials import redact
 
 MOST_JOBS = 10_000
@@ -116,8 +116,9 @@ def _hydra_choices(word: str, config_dir: str | None) -> list[Choice] | None:
             texts = list(itertools.islice(override.sweep_string_iterator(), MOST_JOBS + 1))
         except (HydraException, ValueError, ArithmeticError) as error:
             raise InputError(f"{word} cannot be read: {error}.") from None
-    if override.is_range_sweep():  # Steps of 0.1 must give 0.3, not 0.30000000000000004.
+    if isinstance(sweep, RangeSweep):  # Steps of 0.1 must give 0.3, not 0.30000000000000004.
         texts = [text if text.lstrip("-").isdecimal() else repr(float(f"{float(text):.14g}")) for text in texts]
+        texts = [text for text in texts if float(text) != sweep.stop]
     return [Choice(_value(text), f"{key}={text}") for text in texts]
 
 

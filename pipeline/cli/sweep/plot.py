@@ -20,6 +20,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _MARKERS = "osD^v"
 _MOST_LEGEND_ENTRIES = 24
 _MOST_TICKS = 10
+_BAND = 0.13
 _LONGEST_LABEL = 40
 _AXIS_LETTERS = 55  # About as many fit along the horizontal axis.
 
@@ -51,7 +52,7 @@ def _draw(axes: Axes, column: str, outcomes: Sequence[Outcome]) -> None:
     across, values = _abscissa(outcomes)
     numeric = _numeric(values)
     values = sorted(values, key=float) if numeric else values
-    scale = _scale([float(value) for value in values]) if numeric else "even"
+    scale = _scale([float(value) for value in values]) if numeric and "inf" not in values else "even"
     places = {value: float(index if scale == "even" else value) for index, value in enumerate(values)}
     series: dict[tuple[tuple[str, Value], ...], list[tuple[float, Outcome]]] = {}
     for outcome in outcomes:
@@ -80,7 +81,7 @@ def _draw(axes: Axes, column: str, outcomes: Sequence[Outcome]) -> None:
         if label and (missing or not all(map(math.isnan, heights))) and len(lines) < _MOST_LEGEND_ENTRIES:
             lines[label] = line
     if gaps:  # On a band of their own, so that nobody reads the crosses as low values.
-        axes.add_artist(Rectangle((0, 0), 1, 0.13, transform=axes.transAxes, color="0.92", zorder=1.8))
+        axes.add_artist(Rectangle((0, 0), 1, _BAND, transform=axes.transAxes, color="0.92", zorder=1.8))
         (lines["no design"],) = axes.plot([], [], "x", color="grey")
     if lines:
         legend = axes.legend(lines.values(), lines, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
@@ -95,10 +96,21 @@ def _draw(axes: Axes, column: str, outcomes: Sequence[Outcome]) -> None:
     if not found:
         axes.set_yticks([])
     axes.margins(y=0.25 if gaps else 0.08)
+    if gaps and found:
+        _clear_band(axes)
     axes.set_ylabel(SYMBOLS[column])
     axes.set_xlabel(across, parse_math=False)
     axes.grid(alpha=0.3)
     _mark_abscissa(axes, places, scale)
+
+
+def _clear_band(axes: Axes) -> None:
+    """No tick may give the crosses a value."""
+    low, high = axes.get_ylim()
+    top = (axes.transAxes + axes.transData.inverted()).transform((0, _BAND))[1]
+    for minor in (False, True):
+        axes.set_yticks([tick for tick in axes.get_yticks(minor=minor) if top < tick <= high], minor=minor)
+    axes.set_ylim(low, high)
 
 
 def _abscissa(outcomes: Sequence[Outcome]) -> tuple[str, list[Value]]:
@@ -145,7 +157,7 @@ def _mark_abscissa(axes: Axes, places: dict[Value, float], scale: str) -> None:
 
 
 def _numeric(values: Sequence[Value]) -> bool:
-    return not any(isinstance(value, str) for value in values)
+    return not any(isinstance(value, str) and value != "inf" for value in values)
 
 
 def _spans(numbers: Sequence[float], ratio: float) -> bool:

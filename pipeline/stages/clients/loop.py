@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pipeline.antiwindup.compensated import CompensatedLoop
 from pipeline.antiwindup.goals import GainLimits, Goal, LoopParameters, gain_and_multiplier, rounded_gain
 from pipeline.antiwindup.loop import closed_loop, require_nominal_stability, unstable_rows
 from pipeline.antiwindup.model import Dims, Model
@@ -44,6 +45,8 @@ class LoopClient:
         client = cls(model.name, model.uncertainty, model.dims, options.model_copy(update={"s": s}), model)
         client._require_shapes()
         require_nominal_stability(model)
+        if options.gain is not None:
+            CompensatedLoop(model, client._given_gain)  # Refuses a gain that makes the loop ill-posed.
         return client
 
     @classmethod
@@ -147,12 +150,14 @@ class LoopClient:
         rows = [first + unstable_rows(closed_loop(self.model, samples[first : first + _BATCH])) for first in firsts]
         return np.concatenate(rows), "the loop is unstable even without saturation, which no anti-windup gain can mend"
 
-    def advice(self) -> str:
+    def advice(self) -> list[str]:
         tries = ["a finite s" if self.goal.is_global else "a smaller s"] if self.goal.name == "l2_gain" else []
         tries += [] if self.goal.name == "l2_gain" else ["a lower ceiling"]
         tries += ["task=synthesis"] if self.options.task == "analysis" else []
         tries += ["looser limits on the gain"] if self._limits.binding else []
-        return ", ".join([*tries, "a controller with more margin"])
+        if self.options.max_gain is not None and self.options.loop_margin is None:
+            tries += ["a loop_margin (which frees more of the gain's entries)"]
+        return [*tries, "a controller with more margin"]
 
     def fields(self, design: Named, objective: float) -> dict[str, Any]:
         gain = self._given_gain if self.options.task == "analysis" else self._gain_and_multiplier(design)[0]
@@ -184,10 +189,7 @@ class LoopClient:
     def _permits(self, gain: Floats) -> bool:
         if self.options.task == "analysis":
             return bool(np.array_equal(gain, self._given_gain))
-        fixed = self._limits.free_entries(self.dims.n_c, self.dims.n_u) == 0
-        return not self._limits.binding or not (
-            gain[fixed].any() or np.abs(gain).max() > (self.options.max_gain or np.inf)
-        )
+        return self._limits.permit(gain)
 
     def sequel(self, fields: Mapping[str, Any]) -> "LoopClient | None":
         """A rounded gain has lost its certificates, so it is analysed anew."""

@@ -63,6 +63,8 @@ class Problem:
         source = UserValues.of(statement.parameters(), uncertainty, values, vectorized)
         fixed = [leaf for leaf in statement.parameters() if leaf.name() not in source.shapes]
         family = compile_family(with_constants(statement, fixed), design, certificates)
+        if hidden := [key for key in family.parameters.index if key not in source.shapes]:
+            raise InputError(f"The constant parameter {hidden[0]} bounds a variable. State that as a constraint.")
         _require_storable(family)
         family.parameters.pack(source(uncertainty.nominal[None]), 1)  # Refuses values of the wrong form at once.
         sign = -1 if isinstance(statement.objective, cp.Maximize) else 1
@@ -141,8 +143,8 @@ class ProblemClient:
     def hopeless(self, samples: Floats) -> tuple[Ints, str]:
         return np.zeros(0, dtype=np.int64), ""
 
-    def advice(self) -> str:
-        return "looser constraints"
+    def advice(self) -> list[str]:
+        return ["looser constraints"]
 
     def fields(self, design: Named, objective: float) -> dict[str, Any]:
         return {

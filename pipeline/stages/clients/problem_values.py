@@ -18,7 +18,7 @@ def _dense(value: Any) -> Floats:
     array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     if np.iscomplexobj(array):
         raise TypeError("a value is complex")
-    return array.astype(float, copy=False)
+    return array.astype(float)  # A copy: the function may fill the same array again for the next sample.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ class UserValues:
         vectorized = vectorized or function is None
         probe = cls(function, vectorized, uncertainty, {}, {})
         returned = probe._returned(uncertainty.nominal[:, None] if vectorized else uncertainty.nominal)
+        if unnamed := [key for key in returned if key in leaves and key == f"param{leaves[key].id}"]:
+            raise InputError(
+                f'`values` returns a CVXPY parameter with no name ({unnamed[0]}). Name it: cp.Parameter(name="a").'
+            )
         unknown = [key for key in (returned if function else uncertainty.names) if key not in leaves]
         if unknown:
             raise InputError(

@@ -45,7 +45,7 @@ class Client(Protocol):
     def hopeless(self, samples: Floats) -> tuple[Ints, str]:
         """The rows that no design can serve, as far as is plain without solving, and the reason."""
 
-    def advice(self) -> str:
+    def advice(self) -> list[str]:
         """What to try when the design is infeasible."""
 
     def fields(self, design: Named, objective: float) -> dict[str, Any]:
