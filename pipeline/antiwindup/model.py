@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.antiwindup.functions import FunctionSource
 from pipeline.antiwindup.modelfile.document import Formulas, read_sections
-from pipeline.antiwindup.pycontrol import Channels, ControlLoop
+from pipeline.antiwindup.pycontrol import Channels, ControlLoop, is_function
 from pipeline.antiwindup.systems import Dims, OpenLoop, SampleError
 from pipeline.arrays import Floats
 from pipeline.errors import InputError
@@ -205,7 +205,8 @@ class Model:
             "error" for r − y; "y", or "y,w" for [y; w], with the feedback sign inside the controller.
             Where r is used, the model's w is r followed by the plant's external inputs.
         """
-        loop = ControlLoop(plant, controller, saturation, {"u": u, "w": w, "y": y, "z": z}, controller_input)
+        given = (plant, controller, saturation, {"u": u, "w": w, "y": y, "z": z}, controller_input)
+        loop = ControlLoop(*(part if is_function(part) else copy.deepcopy(part) for part in given))
         if loop.varies:
             return cls.from_function(loop, parameters, correlations=correlations, name=name, s=s)
         with located(name):

@@ -6,8 +6,10 @@ from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
 from cvxpy.reductions import Dcp2Cone
+from scipy import sparse
 
 from pipeline.errors import InputError
 
@@ -36,7 +38,7 @@ def pieces_of(problem: cp.Problem) -> Iterator[Piece]:
     implied = [(c, f"The declaration of {v.name()}") for v in problem.variables() for c in v.domain]
     for constraint, label in (*stated, *implied):
         _require_real_and_exact(constraint, label)
-        for piece in _pieces(constraint, label):
+        for piece in _pieces(_with_factored_forms(constraint), label):
             yield _checked(piece)
 
 
@@ -56,6 +58,19 @@ def _require_real_and_exact(constraint: Any, label: str) -> None:
                 f"{label} has an exponent or a weight that CVXPY would round. Choose a simpler fraction, or raise "
                 "that function's max_denom."
             )
+
+
+def _with_factored_forms(node: Any) -> Any:
+    """xᵀPx as sums of squares. CVXPY's own factor of P drops whatever is under 1e-10 of its largest part."""
+    arguments = [_with_factored_forms(argument) for argument in node.args]
+    if not isinstance(node, QuadForm) or not arguments[1].is_constant() or arguments[1].parameters():
+        return node if all(new is old for new, old in zip(arguments, node.args, strict=True)) else node.copy(arguments)
+    x, P = cp.vec(arguments[0], order="F"), sparse.csr_array(arguments[1].value).toarray()
+    scale = np.sqrt(np.where(P.diagonal() == 0, 1, np.abs(P.diagonal())))
+    weights, directions = np.linalg.eigh(P / np.outer(scale, scale))
+    factor, noise = np.sqrt(np.abs(weights))[:, None] * directions.T * scale, len(P) * np.finfo(float).eps
+    parts = [(sign, factor[sign * weights > noise * np.abs(weights).max()]) for sign in (1, -1)]
+    return sum((sign * cp.sum_squares(rows @ x) for sign, rows in parts if len(rows)), cp.Constant(0.0))
 
 
 def _text(constraint: Any) -> str:

@@ -43,7 +43,9 @@ class Layout:
             vectors[order] = flat
             if order.size > np.unique(order[order >= 0]).size:
                 vectors[-1] = 0
-                if not np.allclose(vectors[order], flat, rtol=1e-12, atol=0, equal_nan=True):
+                with np.errstate(all="ignore"):
+                    faulty = np.abs(vectors[order] - flat) > 1e-12 * _sizes(flat, places.shape)
+                if faulty.any():
                     raise InputError(f"{name} lacks the symmetry or the zeros that the problem states.")
         return vectors[:-1].T
 
@@ -128,6 +130,15 @@ class Family:
             design=Layout({**self.certificates.index, **moved}),
             certificates=Layout({}),
         )
+
+
+def _sizes(entries: Floats, shape: tuple[int, ...]) -> Floats:
+    """What each entry's rounding is relative to. In a square matrix one may cancel, so its diagonal counts too."""
+    sizes = np.abs(entries)
+    if len(shape) == 2 and shape[0] == shape[1]:
+        root = np.sqrt(sizes[:: shape[0] + 1])
+        sizes += (root[:, None] * root).reshape(entries.shape)
+    return sizes
 
 
 def with_ones(rows: Floats) -> Floats:

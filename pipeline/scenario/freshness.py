@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from pipeline.arrays import Floats
+from pipeline.arrays import Floats, Ints
 
 _CHANCE = 1e-5
 
@@ -11,22 +11,30 @@ _CHANCE = 1e-5
 def copied_rows(seen: Floats, table: Floats) -> int:
     """How many of the table's rows are among those seen, or 0 if chance explains them: coarse values do repeat.
 
-    Take the values that occur just twice in both tables together. If all rows are independent, such a pair has one
-    row in each table with a known probability, whatever the distribution. A copy always has.
-    Rows are compared in single precision, which survives being saved with fewer digits.
+    If all rows are independent, then a value that occurs c times in all is in both tables with a known probability,
+    whatever the distribution. A copied value always is. Rows are compared to six digits, as a file may hold them.
     """
     n, m = len(seen), len(table)
-    both = np.vstack([seen, table])
-    value = np.unique((both / _powers_of_two(both)).astype(np.float32) + 0.0, axis=0, return_inverse=True)[1].ravel()
+    value = np.unique(_six_digits(np.vstack([seen, table])), axis=0, return_inverse=True)[1].ravel()
     old, new = (np.bincount(part, minlength=value.max() + 1) for part in (value[:n], value[n:]))
-    repeated, pairs, split = int(new[old > 0].sum()), int((old + new == 2).sum()), int((old * new == 1).sum())
-    unlikely = split > 0 and special.bdtrc(split - 1, pairs, 2 * n * m / ((n + m) * (n + m - 1))) < _CHANCE
-    # Small tables have too few pairs for that test.
-    plain = np.array_equal(old, new) or (old.max() == 1 and 2 * repeated > min(n, m))
+    repeated, shared, counts = int(new[old > 0].sum()), int((old * new > 0).sum()), (old + new)[old + new > 1]
+    if not shared:
+        return 0
+    in_both = 1 - _all_among(counts, n, n + m) - _all_among(counts, m, n + m)
+    unlikely = special.bdtrc(shared - 1, len(counts), in_both.mean()) < _CHANCE
+    # Small tables have too few rows for that test.
+    plain = np.array_equal(old, new) or (max(old.max(), new.max()) == 1 and 2 * repeated > min(n, m))
     return repeated if unlikely or (plain and n > 1) else 0
 
 
-def _powers_of_two(rows: Floats) -> Floats:
-    """Each column's size, so that single precision neither overflows nor underflows."""
-    sizes: Floats = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=0))[1])
-    return sizes
+def _all_among(counts: Ints, part: int, whole: int) -> Floats:
+    """For each count, the probability that so many rows, placed at random, all fall in a given part of the whole."""
+    before = np.arange(counts.max())
+    chances: Floats = np.cumprod(np.maximum(part - before, 0) / (whole - before))[counts - 1]
+    return chances
+
+
+def _six_digits(rows: Floats) -> Floats:
+    unit = 10 ** (np.floor(np.log10(np.maximum(np.abs(rows), 1e-300))) - 5)
+    rounded: Floats = np.round(rows / unit) * unit + 0.0
+    return rounded

@@ -15,7 +15,7 @@ from pipeline.scenario.sizes import Step, sample_size, schedule, supported_epsil
 from pipeline.solvers.choice import solver_for
 from pipeline.solvers.equalities import free_design_count
 from pipeline.solvers.verdicts import Engine
-from pipeline.stages.clients.protocol import Client, Packed
+from pipeline.stages.clients.protocol import Client, Packed, probes
 from pipeline.stages.options import ScenarioOptions, as_json
 
 MOST_DESIGN_SAMPLES = 10**8
@@ -93,6 +93,20 @@ class Job:
                 f"epsilon={self.options.epsilon:g} needs a design on {count:,} samples, and about "
                 f"{needed / 1e9:,.0f} GB. The limits are {MOST_DESIGN_SAMPLES:,} samples and this machine's "
                 f"{memory / 1e9:.0f} GB. Raise epsilon."
+            )
+
+    def require_samples_apart(self) -> None:
+        """Refuse Python code whose values for one sample depend on the others in its batch, or on chance."""
+        if not self.client.holds_code:
+            return
+        samples = probes(self.client.uncertainty) if self.table is None else self.table[:: -(-len(self.table) // 8)]
+        values = Packed(self.family.parameters, self.client.parameters)
+        together, apart = values(samples), np.vstack([values(row[None]) for row in samples])
+        if not np.allclose(together, apart, rtol=1e-6, atol=1e-13 * np.abs(apart).max(initial=0)):
+            raise InputError(
+                f"The code of {self.client.name} gives a sample other values alone than among others. It must depend "
+                "on that sample only: draw no random numbers, and with vectorized=True give mean, max, sum and norm "
+                "an axis."
             )
 
     @property

@@ -85,6 +85,7 @@ def prepare(job: Job, resources: Resources) -> None:
     if job.algorithm == "sequential":
         resources.start()  # The workers start while the problem compiles.
     job.require_feasible_size()
+    job.require_samples_apart()
     if job.family.equalities.n_rows:
         require_absorbable(job.family, job.engine.values(job.design_samples(Step(1, 1, 0))[:1]))
 

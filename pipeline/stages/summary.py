@@ -121,7 +121,9 @@ def risk_sentence(support: Record) -> str:
     if support["risk_interval"] is None:
         return f"{lead} No risk interval follows, because {support['no_interval_because']}."
     lower, upper = at_least(support["risk_interval"][0], 3), at_most(support["risk_interval"][1], 3)
-    return f"{lead} By that count, at the run's confidence, the risk lies between {lower} and {upper}."
+    # The returned design is a little more cautious than the optimum, so only the upper end holds for it.
+    floor = f" At the exact optimum it would be at least {lower}." if float(lower) else ""
+    return f"{lead} By that count, at the run's confidence, the risk is at most {upper}.{floor}"
 
 
 def support_lines(support: Record) -> list[str]:
@@ -133,5 +135,5 @@ def support_lines(support: Record) -> list[str]:
         )
         for sample in support["samples"]
     ]
-    aside = ["That interval uses the count alone, so it may be wider than ε."] if support["risk_interval"] else []
+    aside = ["That bound uses the count alone, so it may be above ε."] if support["risk_interval"] else []
     return [risk_sentence(support), *aside, *samples]

@@ -257,3 +257,10 @@ def test_a_model_may_ask_for_the_global_gain(tmp_path):
     result = pipeline.synthesize(Model.from_file(tmp_path / "tank.yaml"), algorithm="nominal", run_dir=tmp_path / "run")
     assert result.gamma == pytest.approx(pipeline.synthesize(from_arrays(), s=np.inf, algorithm="nominal").gamma)
     assert pipeline.load(tmp_path / "run").s == np.inf
+
+
+def test_a_model_keeps_the_levels_that_it_was_given():
+    levels = [1.0]
+    model = Model.from_control(lambda tau: control.tf(2, [tau, 1]), control.ss(0, 1, 0.5, 3), levels, TAU)
+    levels[0] = 0.1
+    assert pipeline.simulate(model, None, pipeline.Step(9, 1)).sat_u.max() == 1

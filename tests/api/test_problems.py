@@ -252,3 +252,42 @@ def test_parameters_in_a_variables_bounds():
     unnamed = cp.Parameter()
     with pytest.raises(pipeline.InputError, match="with no name"):
         problem(unnamed, values=lambda a: {unnamed: a}, **law)
+
+
+@pytest.mark.parametrize("form", [cp.quad_form, lambda y, P: cp.matrix_frac(y, np.linalg.inv(P))])
+@pytest.mark.parametrize("coupling", [0, 5])
+def test_a_quadratic_form_keeps_its_small_weights(form, coupling):
+    P, least = np.array([[1e6, coupling], [coupling, 1e-4]]), np.array([1e-3, 1e3])
+    case = Case(lambda x, a, b, y: [form(y, P) <= x[0], y >= a * least], last, {"shape": 1}, [{"shape": 2}])
+    result = pipeline.solve(case.problem(), samples=SAMPLES)
+    assert result.objective == pytest.approx(SAMPLES[:, 0].max() ** 2 * least @ P @ least, rel=2e-4)
+    assert all(y @ P @ y <= result.objective for y in result.certificates["certificate_1"])
+
+
+def test_a_callback_parameter_is_not_taken_for_a_constant():
+    t, a = cp.Variable(), cp.Parameter(name="a", value=1.0)
+    statement = cp.Problem(cp.Minimize(t), [t >= cp.CallbackParam(lambda: a.value**2, name="square"), t >= a])
+    with pytest.raises(pipeline.InputError, match="square is a CallbackParam"):
+        pipeline.Problem(statement, design=t, parameters={"a": PARAMETERS["a"]})
+
+
+@pytest.mark.parametrize("samples", [None, SAMPLES])
+def test_a_function_that_averages_over_the_batch_is_refused(samples):
+    t = cp.Variable()
+    statement = cp.Problem(cp.Minimize(t), [t >= cp.Parameter(name="c")])
+    keys = {"values": lambda a, b: {"c": np.mean([a, b])}, "vectorized": True}
+    with pytest.raises(pipeline.InputError, match="other values alone than among others"):
+        pipeline.solve(pipeline.Problem(statement, design=t, parameters=PARAMETERS, **keys), samples=samples)
+
+
+def test_a_symmetric_parameter_may_differ_by_rounding_but_no_more():
+    def largest_eigenvalue(skew):
+        t, S = cp.Variable(), cp.Parameter((2, 2), name="S", symmetric=True)
+        values = lambda a, b: {"S": [[a, 0], [skew, b]]}  # noqa: E731
+        statement = cp.Problem(cp.Minimize(t), [t * np.eye(2) >> S])
+        problem = pipeline.Problem(statement, design=t, parameters=PARAMETERS, values=values)
+        return pipeline.solve(problem, samples=SAMPLES).objective
+
+    assert largest_eigenvalue(1e-16) == pytest.approx(SAMPLES.max(), rel=2e-4)
+    with pytest.raises(pipeline.InputError, match="lacks the symmetry"):
+        largest_eigenvalue(1e-9)

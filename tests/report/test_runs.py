@@ -184,3 +184,10 @@ def test_the_command_uses_validation_json_and_prints_the_support(lag, undrawn, t
     assert main(["report", f"run_dir={tmp_path}", "cluster=inline", "figures.curve_points=0"]) == 0
     assert "support sample" in capsys.readouterr().out
     assert "of 321 fresh samples" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_loop_that_is_ill_posed_without_anti_windup_still_has_responses(page_of, undrawn):
+    model = Model.from_arrays({"transfer_function": {"num": [-2, -3], "den": [1, 1]}}, {"pid": {"kp": 1, "ki": 0.5}}, 1)
+    text = page_of(synthesize(model, s=0.5, algorithm="nominal")).text("responses")
+    assert "ill-posed" in text
+    assert "left out" not in text

@@ -10,11 +10,12 @@ def test_copies_are_found_among_fresh_rows_and_duplicates(scale):
     seen[1] = seen[0]
     assert copied_rows(scale * seen, scale * fresh) == 0
     assert copied_rows(scale * seen, scale * seen) == 200
-    assert copied_rows(scale * seen, scale * np.vstack([fresh, seen[-30:].round(12)])) == 30
+    assert copied_rows(scale * seen, scale * np.vstack([fresh, seen[-30:].round(5)])) == 30
+    assert copied_rows(scale * seen, scale * np.vstack([seen, seen])) == 400
 
 
 @pytest.mark.parametrize("levels", [2, 30, 300, 3000])
-@pytest.mark.parametrize("sizes", [(100, 100), (100, 5000), (5000, 50)])
+@pytest.mark.parametrize("sizes", [(40, 2000), (100, 100), (100, 5000), (5000, 50)])
 def test_coarse_values_may_repeat(levels, sizes):
     rng = np.random.default_rng(1)
     for _ in range(10):

@@ -48,9 +48,8 @@ FUNCTIONS: dict[str, np.ufunc] = {
 _TOKEN = re.compile(rf"{UNSIGNED_NUMBER}|{NAME.pattern}|\*\*|\S")
 # MATLAB reads [1 -2] as two entries, and arithmetic as -1.
 _ROW_WITHOUT_COMMAS = re.compile(r"\S*[\w.)](?: +[-+]\S+)+")
-_TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "²": "^2", "³": "^3", "\u200b": ""}
-)
+_TYPOGRAPHY = str.maketrans("−–×·⋅÷⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "--***/-0123456789", "\u200b")
+_SUPERSCRIPTS = re.compile(r"⁻?[⁰¹²³⁴-⁹]+")
 
 Value: TypeAlias = float | Floats
 
@@ -110,7 +109,10 @@ class _Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
     def __init__(self, text: str, names: Collection[str]) -> None:
-        self.tokens: list[str] = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
+        self.tokens: list[str] = [
+            "",
+            *reversed(_TOKEN.findall(_SUPERSCRIPTS.sub(r"^\g<0> ", text).translate(_TYPOGRAPHY))),
+        ]
         self.names = names
         self.depth = 0
 

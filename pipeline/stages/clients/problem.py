@@ -62,6 +62,11 @@ class Problem:
         uncertainty = Uncertainty.from_spec(parameters, correlations)
         source = UserValues.of(statement.parameters(), uncertainty, values, vectorized)
         fixed = [leaf for leaf in statement.parameters() if leaf.name() not in source.shapes]
+        if computed := [leaf.name() for leaf in fixed if isinstance(leaf, cp.CallbackParam)]:
+            raise InputError(
+                f"{computed[0]} is a CallbackParam, which would keep one value for all samples. Make it a plain "
+                "named parameter, and compute it in `values`."
+            )
         family = compile_family(with_constants(statement, fixed), design, certificates)
         if hidden := [key for key in family.parameters.index if key not in source.shapes]:
             raise InputError(f"The constant parameter {hidden[0]} bounds a variable. State that as a constraint.")

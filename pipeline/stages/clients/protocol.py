@@ -74,11 +74,15 @@ class Packed:
         return self.layout.pack(self.parameters(samples), len(samples))
 
 
+def probes(uncertainty: Uncertainty) -> Floats:
+    """The nominal values, and a few fixed draws if there are distributions."""
+    nominal = uncertainty.nominal[None]
+    return np.vstack([nominal, uncertainty.draw(0, "fingerprint", 0, 8)]) if uncertainty.can_draw else nominal
+
+
 def fingerprint(parameters: Parameters, uncertainty: Uncertainty) -> str:
     """Tells one Python function from another by its values, rounded so that two machines agree."""
-    probes = uncertainty.nominal[None]
-    probes = np.vstack([probes, uncertainty.draw(0, "fingerprint", 0, 8)]) if uncertainty.can_draw else probes
     digest = hashlib.sha256()
-    for name, value in sorted(parameters(probes).items()):
+    for name, value in sorted(parameters(probes(uncertainty)).items()):
         digest.update(f"{name}{[f'{entry + 0.0:.9e}' for entry in np.ravel(value).tolist()]}".encode())
     return digest.hexdigest()

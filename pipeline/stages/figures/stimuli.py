@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.antiwindup.compensated import CompensatedLoop
+from pipeline.antiwindup.loop import ClosedLoop, closed_loop
 from pipeline.antiwindup.model import Model
 from pipeline.antiwindup.signals import Amplitude, Pulse, Signal, SquareWave, Step
 from pipeline.antiwindup.simulation import Response, SimulationError, simulate
@@ -38,7 +39,7 @@ def main_signal(model: Model, gain: Floats, figures: ReportOptions) -> Signal:
 def covered_pulse(model: Model, s: float, longest: float) -> Pulse:
     """A pulse with ‖w‖₂ just below s that saturates the input, if so little energy can, in at most this time."""
     settling, energy, best = linear_settling(model), (0.999 * s) ** 2 / model.dims.n_w, None
-    limits = CompensatedLoop(model, None).saturation
+    limits = _nominal(model).saturation[0]
     # The widest pulse that demands three times the limit; failing that, the one that demands most.
     for width in longest / 2.0 ** np.arange(3, 30):
         pulse = Pulse(math.sqrt(energy / width), width, min(longest, max(8 * width, min(100 * width, 2 * settling))))
@@ -66,9 +67,13 @@ def corners(nominal: Floats, spread: Floats) -> Floats:
     return samples
 
 
+def _nominal(model: Model) -> ClosedLoop:
+    return closed_loop(model, model.uncertainty.nominal[None])
+
+
 def time_constant(model: Model, sample: Floats | None = None) -> float:
     """That of the unconstrained loop's slowest mode."""
-    return 1 / float(np.abs(np.linalg.eigvals(CompensatedLoop(model, None, sample).A).real).min())
+    return 1 / float(np.abs(np.linalg.eigvals(CompensatedLoop(model, None, sample, saturated=False).A).real).min())
 
 
 def linear_settling(model: Model) -> float:
@@ -123,9 +128,9 @@ def _recovery(model: Model, gain: Floats | None, step: Step) -> float | None:
 
 def _ladder(model: Model, settling: float) -> list[float]:
     """Steps that saturate the input, largest first. Where possible they leave its steady state inside the limits."""
-    loop = CompensatedLoop(model, None)
+    loop = _nominal(model)
     u = simulate(model, None, Step(1.0, 2 * settling), saturated=False, points=4001, rtol=1e-4).u
-    final = (loop.D_uw - loop.C_u @ np.linalg.solve(loop.A, loop.B_w)).sum(axis=1)
+    final = (loop.D_uw - loop.C_u @ np.linalg.solve(loop.A, loop.B_w))[0].sum(axis=1)
     steady = float((np.abs(final) / loop.saturation).max())
     peak = max(steady, float((np.abs(u) / loop.saturation).max()))
     if peak == 0:
