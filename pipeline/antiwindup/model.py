@@ -205,7 +205,7 @@ class Model:
             "error" for r − y; "y", or "y,w" for [y; w], with the feedback sign inside the controller.
             Where r is used, the model's w is r followed by the plant's external inputs.
         """
-        given = (plant, controller, saturation, {"u": u, "w": w, "y": y, "z": z}, controller_input)
+        given: tuple[Any, ...] = (plant, controller, saturation, {"u": u, "w": w, "y": y, "z": z}, controller_input)
         loop = ControlLoop(*(part if is_function(part) else copy.deepcopy(part) for part in given))
         if loop.varies:
             return cls.from_function(loop, parameters, correlations=correlations, name=name, s=s)

@@ -1,7 +1,9 @@
 """The design stage: one step's samples, solved on the driver and stored with their certificates."""
 
 import time
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,7 +66,7 @@ def _solve(job: Job, samples: Floats, resources: Resources) -> tuple[dict[str, A
     if job.options.discard:
         design, extra["tradeoff"] = _discard(job, samples, hopeless, resources)
     else:
-        design = working_set.solve(job.engine, samples, mapper=resources.map)
+        design = working_set.solve(job.engine, samples, mapper=partial(_scan, resources, len(samples)))
     if not design.solved:
         return inputs(job, samples), _explained(job, samples, design)
 
@@ -87,6 +89,16 @@ def _solve(job: Job, samples: Floats, resources: Resources) -> tuple[dict[str, A
         "discarded": design.excluded.tolist(),
         **extra,
     }
+
+
+def _scan(
+    resources: Resources, count: int, function: Callable[[Any, Any], Any], shared: Any, parts: Iterable[Any]
+) -> Generator[Any, None, None]:
+    """Fan out one scan of a large design, and show how far it is."""
+    with resources.progress.task("Scanning the samples", count) as advance:
+        for verdicts, certificates in resources.map(function, shared, parts):
+            advance(len(verdicts))
+            yield verdicts, certificates
 
 
 def restored_design(stored: StoredDesign) -> Design:

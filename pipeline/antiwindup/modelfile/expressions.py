@@ -109,10 +109,8 @@ class _Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
     def __init__(self, text: str, names: Collection[str]) -> None:
-        self.tokens: list[str] = [
-            "",
-            *reversed(_TOKEN.findall(_SUPERSCRIPTS.sub(r"^\g<0> ", text).translate(_TYPOGRAPHY))),
-        ]
+        plain = _SUPERSCRIPTS.sub(r"^\g<0> ", text).translate(_TYPOGRAPHY)
+        self.tokens: list[str] = ["", *reversed(_TOKEN.findall(plain))]
         self.names = names
         self.depth = 0
 
