@@ -70,21 +70,26 @@ def main_job(scratch: Path) -> None:
 def validation(scratch: Path) -> None:
     """`validate cluster=inline`: the whole process's CPU time per sample, against the peers on its first samples"""
     for name, count, shared, least in (
-        ("rc_network", 200_000, 2000, 50),
-        ("process_2x2", 200_000, 2000, 10),
-        ("missile", 50_000, 200, 10),
+        ("rc_network", 200_000, 1000, 50),
+        ("process_2x2", 200_000, 1000, 10),
+        ("missile", 50_000, 100, 10),
     ):
         processes.run(scratch / name, name, "algorithm=one_shot", "cluster=inline")
-        usage, found = processes.validate(scratch / name, count, "cluster=inline")
-        run, ours = StoredRun.of(RunFolder.open(scratch / name)), usage.cpu / count
-        samples, verdicts = (run.folder.store.read(found["group"], key)[:shared] for key in ("samples", "verdicts"))
-        print(f"  {name}, γ = {run.record['gamma']:.6f} for all sides")
-        print(f"    ours: {1e6 * ours:.1f} µs over {count:,}; {(verdicts == 0).sum()} of {shared} certificates pass")
-        others = peers.validations(run.job.family, run.design.theta, run.job.engine.values(samples))
-        for peer in others:
-            print(f"    {peer.name}: {1e6 * peer.cpu_per_sample:.0f} µs; {peer.passed} of {shared} certificates pass")
-        target(f"{name}, times less CPU", min(peer.cpu_per_sample for peer in others) / ours, least=least)
-        target(f"{name}, share undecided", found["undecided"] / count, most=1e-4)
+        run, undecided = StoredRun.of(RunFolder.open(scratch / name)), 0
+        turns: dict[str, list[tuple[float, int]]] = {"ours": [], "Clarabel": [], "Moreau": []}
+        for seed in range(3):  # In turn, so that a shared machine's slow spells fall on every side.
+            usage, found = processes.validate(scratch / name, count, "cluster=inline", f"seed={seed}")
+            samples, verdicts = (run.folder.store.read(found["group"], key)[:shared] for key in ("samples", "verdicts"))
+            turns["ours"].append((usage.cpu / count, (verdicts == 0).sum()))
+            undecided += found["undecided"]
+            for peer in peers.validations(run.job.family, run.design.theta, run.job.engine.values(samples)):
+                turns[peer.name].append((peer.cpu_per_sample, peer.passed))
+        print(f"  {name}, γ = {run.record['gamma']:.6f} for all sides; ours over {count:,} samples; medians of 3")
+        cpu = {side: statistics.median(seconds for seconds, _ in rows) for side, rows in turns.items()}
+        for side, rows in turns.items():
+            print(f"    {side}: {1e6 * cpu[side]:.1f} µs; {sum(n for _, n in rows)} of {3 * shared} certificates pass")
+        target(f"{name}, times less CPU", min(cpu["Clarabel"], cpu["Moreau"]) / cpu["ours"], least=least)
+        target(f"{name}, share undecided", undecided / (3 * count), most=1e-4)
 
 
 def small_epsilon(scratch: Path) -> None:

@@ -1,6 +1,11 @@
+import gc
 import sys
 
 from pipeline.cli.main import main
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    # The libraries bring a great many long-lived objects, which the collector would scan as they load and at exit.
+    gc.set_threshold(50_000)
+    status = main(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
