@@ -43,9 +43,8 @@ class Layout:
             vectors[order] = flat
             if order.size > np.unique(order[order >= 0]).size:
                 vectors[-1] = 0
-                with np.errstate(all="ignore"):
-                    faulty = np.abs(vectors[order] - flat) > 1e-12 * _sizes(flat, places.shape)
-                if faulty.any():
+                allowed = 1e-12 * _sizes(flat, places.shape)
+                if not np.allclose(vectors[order], flat, rtol=0, atol=allowed, equal_nan=True):
                     raise InputError(f"{name} lacks the symmetry or the zeros that the problem states.")
         return vectors[:-1].T
 
@@ -134,7 +133,7 @@ class Family:
 
 def _sizes(entries: Floats, shape: tuple[int, ...]) -> Floats:
     """What each entry's rounding is relative to. In a square matrix one may cancel, so its diagonal counts too."""
-    sizes = np.abs(entries)
+    sizes = np.where(np.isfinite(entries), np.abs(entries), 0)
     if len(shape) == 2 and shape[0] == shape[1]:
         root = np.sqrt(sizes[:: shape[0] + 1])
         sizes += (root[:, None] * root).reshape(entries.shape)

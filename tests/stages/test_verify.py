@@ -162,3 +162,10 @@ def test_the_design_before_rounding_is_checked_too(tmp_path, capsys):
     pipeline.synthesize(pipeline.Model.builtin("rc_network"), digits=6, algorithm="nominal", run_dir=tmp_path)
     rewrite(tmp_path, unrounded=record(tmp_path)["unrounded"] | {"gamma": 1.0})
     assert "in step_01/design does not prove the gamma" in fault(tmp_path, capsys)
+
+
+@pytest.mark.parametrize("entry", [(5, 0, 1), (5, 1, 0)])
+@pytest.mark.parametrize("factor", [np.nan, np.inf, 1.5])
+def test_one_half_of_a_symmetric_certificate_altered(run, capsys, entry, factor):
+    forge(run, record(run)["design_group"], lambda a: np.multiply.at(a["Q"], entry, factor))
+    assert "Q lacks the symmetry" in fault(run, capsys)
