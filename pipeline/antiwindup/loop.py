@@ -102,6 +102,11 @@ def closed_loop(model: Model, samples: ArrayLike) -> ClosedLoop:
             raise InputError("the closed loop's matrices overflow. Rescale the model's units.") from None
 
 
+def nominal_loop(model: Model) -> ClosedLoop:
+    """A batch of one, at the nominal values."""
+    return closed_loop(model, model.uncertainty.nominal[None])
+
+
 def unstable_rows(loop: ClosedLoop) -> Ints:
     """The samples whose loop is not asymptotically stable even without saturation."""
     poles = np.linalg.eigvals(loop.A)
@@ -111,7 +116,7 @@ def unstable_rows(loop: ClosedLoop) -> Ints:
 
 def require_nominal_stability(model: Model) -> None:
     """Raise InputError unless the controller stabilises the nominal plant without saturation."""
-    loop = closed_loop(model, model.uncertainty.nominal[None])
+    loop = nominal_loop(model)
     if len(unstable_rows(loop)) == 0:
         return
     poles = np.linalg.eigvals(loop.A[0])

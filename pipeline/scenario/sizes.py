@@ -41,14 +41,10 @@ def exact_size(epsilon: float, delta: float, n_theta: int, discard: int = 0) -> 
     return _exact_size(epsilon, math.log(delta), *_dimensions(n_theta, discard))
 
 
-def explicit_size(epsilon: float, delta: float, n_theta: int) -> int:
-    """The smallest N ≥ e/(e − 1) · (ln(1/δ) + n_θ − 1)/ε, which implies B(N, ε, n_θ) ≤ δ."""
-    return sample_size(epsilon, delta, n_theta, "explicit")
-
-
 def sample_size(epsilon: float, delta: float, n_theta: int, bound: str = "exact", discard: int = 0) -> int:
     """The one-shot N by the `exact` or the `explicit` bound.
 
+    The explicit one is N ≥ e/(e − 1) · (ln(1/δ) + n_θ − 1)/ε, which implies B(N, ε, n_θ) ≤ δ.
     The discarding bound is C(k + n_θ − 1, k) · B(N, ε, n_θ + k), so its explicit form is that of B
     with n_θ + k scalars and δ divided by the coefficient.
     """

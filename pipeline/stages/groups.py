@@ -23,7 +23,7 @@ def dimensions(name: str, ndim: int) -> tuple[str, ...]:
 
 def inputs(job: Job, samples: Floats) -> Named:
     """The samples, and the parameter values that they give if those come from the user's Python."""
-    values = job.family.parameters.unpack(job.engine.values(samples)) if job.client.holds_code else {}
+    values = job.family.parameters.unpack(job.values(samples)) if job.client.holds_code else {}
     return {"samples": samples} | {COEFFICIENT + name: value for name, value in values.items()}
 
 

@@ -59,11 +59,14 @@ class Job:
         return family.with_common_certificates() if self.options.certificates == "common" else family
 
     @cached_property
+    def values(self) -> Packed:
+        """Apart from the engine, which loads a solver."""
+        return Packed(self.family.parameters, self.client.parameters)
+
+    @cached_property
     def engine(self) -> Engine:
-        values = Packed(self.family.parameters, self.client.parameters)
-        return Engine(
-            self.family, values, solver_for(self.family, self.options.solver), self.client.uncertainty.nominal
-        )
+        solver = solver_for(self.family, self.options.solver)
+        return Engine(self.family, self.values, solver, self.client.uncertainty.nominal)
 
     @cached_property
     def n_theta(self) -> int:
@@ -100,8 +103,7 @@ class Job:
         if not self.client.holds_code:
             return
         samples = probes(self.client.uncertainty) if self.table is None else self.table[:: -(-len(self.table) // 8)]
-        values = Packed(self.family.parameters, self.client.parameters)
-        together, apart = values(samples), np.vstack([values(row[None]) for row in samples])
+        together, apart = self.values(samples), np.vstack([self.values(row[None]) for row in samples])
         if not np.allclose(together, apart, rtol=1e-6, atol=1e-13 * np.abs(apart).max(initial=0)):
             raise InputError(
                 f"The code of {self.client.name} gives a sample other values alone than among others. It must depend "

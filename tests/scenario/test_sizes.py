@@ -13,7 +13,6 @@ from pipeline.errors import InputError
 from pipeline.scenario.sizes import (
     Step,
     exact_size,
-    explicit_size,
     failure_probability,
     sample_size,
     schedule,
@@ -37,7 +36,7 @@ def failure(n, epsilon, d, k=0, number=Decimal):
 )
 def test_reference_sizes(n_theta, exact, exact_at_half, explicit):
     assert exact_size(0.01, 1e-6, n_theta) == sample_size(0.01, 1e-6, n_theta) == exact
-    assert explicit_size(0.01, 1e-6, n_theta) == sample_size(0.01, 1e-6, n_theta, "explicit") == explicit
+    assert sample_size(0.01, 1e-6, n_theta, "explicit") == explicit
     assert schedule(0.01, 1e-6, n_theta, 10, 0.1, "exact")[-1] == Step(10, exact_at_half, 0)
 
 
@@ -50,7 +49,7 @@ def test_schedule_of_the_paper():
 
 def test_explicit_schedule_is_raised_where_it_misses_half_delta():
     n = schedule(0.01, 0.5, 1, 3, 0.1, "explicit")[-1].n_design
-    assert n == exact_size(0.01, 0.25, 1) > explicit_size(0.01, 0.5, 1)
+    assert n == exact_size(0.01, 0.25, 1) > sample_size(0.01, 0.5, 1, "explicit")
 
 
 @given(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.antiwindup.goals import LoopParameters
-from pipeline.antiwindup.loop import closed_loop
+from pipeline.antiwindup.loop import nominal_loop
 from pipeline.arrays import Floats
 from pipeline.scenario.sizes import sample_size, supported_epsilon
 from pipeline.solvers import working_set
@@ -158,7 +158,7 @@ def _knee(uncompensated: _Analysis, start: float) -> float:
 
 def _linear_gain(client: LoopClient) -> float:
     """The peak of the nominal frequency response from w to z, on a grid that holds every resonance."""
-    loop = closed_loop(client.model, client.uncertainty.nominal[None])
+    loop = nominal_loop(client.model)
     poles = np.abs(np.linalg.eigvals(loop.A[0]))
     omega = np.append(poles, np.geomspace(poles.min() / 100, poles.max() * 100, 400))[:, None, None]
     response = loop.C_z @ np.linalg.solve(1j * omega * np.eye(len(poles)) - loop.A, loop.B_w) + loop.D_zw

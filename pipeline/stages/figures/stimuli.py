@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.antiwindup.compensated import CompensatedLoop
-from pipeline.antiwindup.loop import ClosedLoop, closed_loop
+from pipeline.antiwindup.loop import nominal_loop
 from pipeline.antiwindup.model import Model
 from pipeline.antiwindup.signals import Amplitude, Pulse, Signal, SquareWave, Step
 from pipeline.antiwindup.simulation import Response, SimulationError, simulate
@@ -39,7 +39,7 @@ def main_signal(model: Model, gain: Floats, figures: ReportOptions) -> Signal:
 def covered_pulse(model: Model, s: float, longest: float) -> Pulse:
     """A pulse with ‖w‖₂ just below s that saturates the input, if so little energy can, in at most this time."""
     settling, energy, best = linear_settling(model), (0.999 * s) ** 2 / model.dims.n_w, None
-    limits = _nominal(model).saturation[0]
+    limits = nominal_loop(model).saturation[0]
     # The widest pulse that demands three times the limit; failing that, the one that demands most.
     for width in longest / 2.0 ** np.arange(3, 30):
         pulse = Pulse(math.sqrt(energy / width), width, min(longest, max(8 * width, min(100 * width, 2 * settling))))
@@ -65,10 +65,6 @@ def corners(nominal: Floats, spread: Floats) -> Floats:
     samples = np.tile(nominal, (len(rows), 1))
     samples[:, varying] += signs * np.where(nominal == 0, spread, _PERTURBATION * np.abs(nominal))[varying]
     return samples
-
-
-def _nominal(model: Model) -> ClosedLoop:
-    return closed_loop(model, model.uncertainty.nominal[None])
 
 
 def time_constant(model: Model, sample: Floats | None = None) -> float:
@@ -128,7 +124,7 @@ def _recovery(model: Model, gain: Floats | None, step: Step) -> float | None:
 
 def _ladder(model: Model, settling: float) -> list[float]:
     """Steps that saturate the input, largest first. Where possible they leave its steady state inside the limits."""
-    loop = _nominal(model)
+    loop = nominal_loop(model)
     u = simulate(model, None, Step(1.0, 2 * settling), saturated=False, points=4001, rtol=1e-4).u
     final = (loop.D_uw - loop.C_u @ np.linalg.solve(loop.A, loop.B_w))[0].sum(axis=1)
     steady = float((np.abs(final) / loop.saturation).max())
