@@ -1,5 +1,6 @@
 """`Executor.map` on a Dask client: ordered, bounded, and never waiting for ever."""
 
+import logging
 import pickle
 import time
 import uuid
@@ -25,6 +26,15 @@ TASKS_PER_WORKER = 4
 
 _SMALL_JOB = 64 << 10  # Bytes that ride along with every task for less than a second attempt costs.
 _POLL_SECONDS = 1.0
+
+
+def _worth_showing(record: logging.LogRecord) -> bool:
+    """On Ctrl-C, Dask cancels the call that it waits for, and logs a harmless NameError if that has not yet begun."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (isinstance(error, NameError) and "sync.<locals>.cancel" in record.getMessage())
+
+
+logging.getLogger("tornado.application").addFilter(_worth_showing)
 
 
 class OwnClient(Client):

@@ -2,6 +2,7 @@ import itertools
 import os
 import signal
 import subprocess
+import sys
 import threading
 import time
 
@@ -184,3 +185,27 @@ def test_a_stopped_driver_leaves_nothing_behind(tmp_path, moment, number, last_w
         assert driver.communicate(timeout=30)[0] == last_words
     wait_for(lambda: not running(family), "the cluster to end")
     assert list(scratch.iterdir()) == []
+
+
+EARLY_INTERRUPT = """
+import asyncio, signal, time
+from distributed.utils import LoopRunner, sync
+import pipeline.runtime.dask_executor
+
+runner = LoopRunner()
+runner.start()
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+runner.loop.add_callback(time.sleep, 1)  # The call below cannot begin before it is interrupted.
+signal.setitimer(signal.ITIMER_REAL, 0.2)
+try:
+    sync(runner.loop, asyncio.sleep, 1)
+except KeyboardInterrupt:
+    runner.loop.add_callback(lambda: unknown)
+    sync(runner.loop, asyncio.sleep, 0.1)
+"""
+
+
+def test_an_interrupt_just_as_a_dask_call_begins_prints_no_traceback_but_other_errors_do():
+    done = subprocess.run([sys.executable, "-c", EARLY_INTERRUPT], capture_output=True, text=True, timeout=60)
+    assert done.stderr.count("NameError") == 1
+    assert "'unknown' is not defined" in done.stderr
